@@ -1,0 +1,1 @@
+"""Bills the tenants of a nostr relay host, by Lightning and by card."""

@@ -1,0 +1,28 @@
+"""The time that billing runs on, and calendar months."""
+
+import calendar
+import time
+from datetime import UTC, datetime
+
+MINUTE = 60
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+
+
+class Clock:
+    """Wall time. Signatures and nostr timestamps never use a clock: they are judged by other machines."""
+
+    def now_ms(self) -> int:
+        return time.time_ns() // 1_000_000
+
+    def now(self) -> int:
+        """Unix seconds."""
+        return self.now_ms() // 1000
+
+
+def add_months(anchor: int, months: int) -> int:
+    """The anchor's day and time that many months on, or that month's last day where it is shorter."""
+    start = datetime.fromtimestamp(anchor, UTC)
+    year, month = divmod(start.year * 12 + start.month - 1 + months, 12)
+    day = min(start.day, calendar.monthrange(year, month + 1)[1])
+    return int(start.replace(year=year, month=month + 1, day=day).timestamp())

@@ -1,0 +1,23 @@
+"""What billing needs to reach a person."""
+
+from enum import StrEnum
+from typing import Protocol
+
+from caravel_billing.errors import Unavailable
+
+
+class MessageNotAccepted(Unavailable):
+    code = "message-not-accepted"
+
+
+class Delivery(StrEnum):
+    ACCEPTED = "accepted"
+    NO_INBOX = "no_inbox"  # the lookup worked, and they list no relay for DMs
+
+
+class Messenger(Protocol):
+    async def send(self, pubkey: str, text: str, *, written_at: int) -> Delivery:
+        """Raises `MessageNotAccepted` when the lookup failed or no nostr relay took the message.
+
+        The same text and `written_at` (wall time) make the same message, so clients show a repeat once.
+        """

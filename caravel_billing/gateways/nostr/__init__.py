@@ -1,0 +1,1 @@
+"""Nostr over our own sockets: wallets, direct messages and the stream."""
