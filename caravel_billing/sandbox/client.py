@@ -11,6 +11,7 @@ import anyio
 from nostr_sdk import EventBuilder, Keys, Kind, Tag
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, WebSocketException
+from websockets.protocol import State
 
 from caravel_billing.errors import Refused, Unavailable
 from caravel_billing.sandbox.relay import MAX_EVENTS_PER_FILTER
@@ -18,7 +19,7 @@ from caravel_billing.sandbox.relay import MAX_EVENTS_PER_FILTER
 NostrEvent = dict[str, Any]
 
 _AUTH_KIND = 22242
-_ANSWER_TIMEOUT_SECONDS = 30
+ANSWER_TIMEOUT_SECONDS = 30
 
 
 def sign(keys: Keys, kind: int, content: str, tags: Sequence[Sequence[str]] = ()) -> NostrEvent:
@@ -47,6 +48,10 @@ class RelayClient:
         self._challenged = anyio.Event()
         self._auth_lock = anyio.Lock()
         self._authenticated = False
+
+    @property
+    def closed(self) -> bool:
+        return self._socket.state is not State.OPEN
 
     async def publish(self, event: NostrEvent) -> None:
         """Returns once the relay has accepted the event."""
@@ -83,7 +88,7 @@ class RelayClient:
 
     async def _demand(self, key: str, message: list[Any]) -> None:
         try:
-            with anyio.fail_after(_ANSWER_TIMEOUT_SECONDS):
+            with anyio.fail_after(ANSWER_TIMEOUT_SECONDS):
                 refusal = await self._ask(key, message)
                 if refusal is not None and refusal.startswith("auth-required"):
                     refusal = await self._authenticate() or await self._ask(key, message)

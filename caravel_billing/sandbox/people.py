@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import itertools
 import json
 import secrets
 from collections.abc import Iterable, Mapping
@@ -10,6 +11,7 @@ from typing import Any
 from nostr_sdk import Event, Keys, PublicKey, UnwrappedGift
 
 from caravel_billing.sandbox.client import NostrEvent, open_client, sign
+from caravel_billing.sandbox.relay import MAX_EVENTS_PER_SOCKET
 
 _APP_DATA_KIND = 78
 _GIFT_WRAP_KIND = 1059
@@ -37,7 +39,7 @@ class Platform:
         await self.publish_many([{"type": type, "relay": dict(relay), **numbered, **extra}])
 
     async def publish_many(self, payloads: Iterable[Mapping[str, Any]]) -> None:
-        """Sends activity payloads in order on one socket, numbering those that have no `seq`."""
+        """Sends activity payloads in order, thousands to a socket, numbering those that have no `seq`."""
         await self._send(_ACTIVITY_TOPIC, (json.dumps(self._numbered(payload)) for payload in payloads))
 
     async def publish_raw(self, topic: str, text: str) -> None:
@@ -66,10 +68,12 @@ class Platform:
 
     async def _send(self, topic: str, texts: Iterable[str]) -> None:
         tags = [["d", topic], ["p", self._robot.to_hex()]]
-        async with open_client(self._relay_url, self._keys) as client:
-            for text in texts:
-                content = self._keys.nip44_encrypt(self._robot, text)
-                await client.publish(sign(self._keys, _APP_DATA_KIND, content, tags))
+        unsent = iter(texts)
+        while batch := list(itertools.islice(unsent, MAX_EVENTS_PER_SOCKET)):
+            async with open_client(self._relay_url, self._keys) as client:
+                for text in batch:
+                    content = self._keys.nip44_encrypt(self._robot, text)
+                    await client.publish(sign(self._keys, _APP_DATA_KIND, content, tags))
 
 
 class Person:

@@ -19,6 +19,9 @@ from caravel_billing.errors import Unavailable
 HOST = "127.0.0.1"
 # Public relays cap a filter's answer too, so a client that forgets to page fails here first.
 MAX_EVENTS_PER_FILTER = 500
+# The relay hangs up on a socket after 6,000 messages in a minute, and refuses its REQs after 1,200.
+# nostr-sdk's Python binding has no setting for either, so a bulk sender changes sockets before that.
+MAX_EVENTS_PER_SOCKET = 5_000
 _BIND_ATTEMPTS = 20
 
 

@@ -5,7 +5,7 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, cast
 from urllib.parse import urlencode
 
 import anyio
@@ -13,7 +13,14 @@ from anyio.abc import TaskGroup, TaskStatus
 from nostr_sdk import Keys, NostrSdkError, PublicKey
 
 from caravel_billing.errors import Unavailable
-from caravel_billing.sandbox.client import NostrEvent, RelayClient, open_client, sign, tag_value
+from caravel_billing.sandbox.client import (
+    ANSWER_TIMEOUT_SECONDS,
+    NostrEvent,
+    RelayClient,
+    open_client,
+    sign,
+    tag_value,
+)
 from caravel_billing.sandbox.lightning import (
     OPERATOR,
     Body,
@@ -22,6 +29,7 @@ from caravel_billing.sandbox.lightning import (
     Wallet,
     error_body,
 )
+from caravel_billing.sandbox.relay import MAX_EVENTS_PER_SOCKET
 
 _INFO_KIND = 13194
 _REQUEST_KIND = 23194
@@ -52,10 +60,16 @@ class _Connection:
         return json.loads(decrypt(PublicKey.parse(event["pubkey"]), event["content"]))
 
 
-class WalletService:
-    """An async context manager. All wallets share one socket, which comes back if the relay restarts."""
+@dataclass
+class _Sender:
+    client: RelayClient
+    retired: anyio.Event
+    events_sent: int = 0
 
-    _client: RelayClient
+
+class WalletService:
+    """An async context manager. The wallets share two sockets, and outlive a restart of the relay."""
+
     _tasks: TaskGroup
 
     def __init__(self, network: LightningNetwork, relay_url: str) -> None:
@@ -65,6 +79,8 @@ class WalletService:
         self._connections: dict[str, _Connection] = {}  # by the wallet's pubkey
         self._operator_connections: list[_Connection] = []
         self._busy = 0
+        self._sender: _Sender | None = None
+        self._sender_lock = anyio.Lock(fast_acquire=True)
 
     @property
     def idle(self) -> bool:
@@ -95,7 +111,7 @@ class WalletService:
         self._connections[pubkey] = connection
         if wallet_id == OPERATOR:
             self._operator_connections.append(connection)
-        await self._client.publish(_info_event(connection))
+        await self._publish(_info_event(connection))
         query = urlencode({"relay": self._relay_url, "secret": client_keys.secret_key().to_hex()})
         return f"nostr+walletconnect://{pubkey}?{query}"
 
@@ -112,13 +128,31 @@ class WalletService:
                 await self._serve(lambda: None)
 
     async def _serve(self, on_ready: Callable[[], None]) -> None:
-        async with open_client(self._relay_url) as self._client:
-            await self._client.subscribe({"kinds": [_REQUEST_KIND]}, self._on_request)
+        async with open_client(self._relay_url) as listener:
+            await listener.subscribe({"kinds": [_REQUEST_KIND]}, self._on_request)
             # A relay that has restarted has forgotten them.
             for connection in list(self._connections.values()):
-                await self._client.publish(_info_event(connection))
+                await self._publish(_info_event(connection))
             on_ready()
-            await self._client.wait_closed()
+            await listener.wait_closed()
+
+    async def _publish(self, event: NostrEvent) -> None:
+        async with self._sender_lock:
+            sender = self._sender
+            if sender is None or sender.client.closed or sender.events_sent >= MAX_EVENTS_PER_SOCKET:
+                if sender is not None:
+                    sender.retired.set()
+                self._sender = sender = cast(_Sender, await self._tasks.start(self._hold_sender))
+            sender.events_sent += 1
+        await sender.client.publish(event)
+
+    async def _hold_sender(self, *, task_status: TaskStatus[_Sender]) -> None:
+        async with open_client(self._relay_url) as client:
+            sender = _Sender(client, anyio.Event())
+            task_status.started(sender)
+            await sender.retired.wait()
+            # Its last events may still be waiting for their OK.
+            await anyio.sleep(ANSWER_TIMEOUT_SECONDS)
 
     async def _land_late_payments(self) -> None:
         while True:
@@ -161,7 +195,7 @@ class WalletService:
                 scheme if scheme in connection.schemes else _NIP04, request["pubkey"], body
             )
             tags = [["p", request["pubkey"]], ["e", request["id"]]]
-            await self._client.publish(sign(connection.keys, _REPLY_KIND, content, tags))
+            await self._publish(sign(connection.keys, _REPLY_KIND, content, tags))
 
     def _answer(self, connection: _Connection, scheme: str, request: NostrEvent) -> Body | None:
         def refuse(method: str, code: str, message: str) -> Body | None:
@@ -193,7 +227,7 @@ class WalletService:
             for scheme in connection.schemes:
                 content = connection.encrypt(scheme, connection.client_pubkey, body)
                 tags = [["p", connection.client_pubkey]]
-                await self._client.publish(sign(connection.keys, _NOTIFICATION_KINDS[scheme], content, tags))
+                await self._publish(sign(connection.keys, _NOTIFICATION_KINDS[scheme], content, tags))
 
 
 def _info_event(connection: _Connection) -> NostrEvent:
