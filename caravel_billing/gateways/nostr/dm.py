@@ -1,0 +1,110 @@
+"""Private messages (NIP-17) from the robot."""
+
+import secrets
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, suppress
+
+from caravel_billing.clock import DAY
+from caravel_billing.errors import InvalidInput
+from caravel_billing.gateways.messaging import Delivery, MessageNotAccepted
+from caravel_billing.gateways.nostr.addresses import MAX_RELAYS_PER_TENANT
+from caravel_billing.gateways.nostr.connection import ForbiddenAddress, RelayError, relay_name
+from caravel_billing.gateways.nostr.events import Event, Signer
+from caravel_billing.gateways.nostr.socket import Rejected, Socket, ask_each, open_socket
+from caravel_billing.keys import new_secret
+from caravel_billing.nwc_url import parse_relay_url
+
+CHAT, GIFT_WRAP, RELAY_LIST, INBOX_LIST = 14, 1059, 10002, 10050
+
+_Found = Mapping[str, list[Event] | RelayError]
+
+
+class NostrMessenger:
+    def __init__(self, robot_secret: str, *, indexer_relays: Sequence[str], allow_private: bool) -> None:
+        self._signer = Signer(robot_secret)
+        self._indexers = [parse_relay_url(url) for url in indexer_relays]
+        self._allow_private = allow_private
+
+    async def send(self, pubkey: str, text: str, *, written_at: int) -> Delivery:
+        inboxes = await self._find_inboxes(pubkey)
+        if not inboxes:
+            return Delivery.NO_INBOX
+        now = int(time.time())
+        try:
+            seal = self._signer.seal(pubkey, CHAT, text, created_at=written_at)
+            backdated = _wrap(seal, pubkey, now - 1 - secrets.randbelow(2 * DAY))
+        except InvalidInput as error:
+            raise MessageNotAccepted(str(error)) from None
+
+        async def deliver(url: str) -> bool:
+            async with self._open(url) as socket:
+                try:
+                    await socket.publish(backdated)
+                except Rejected:
+                    # Backdating hides when we wrote, but some nostr relays take only fresh events.
+                    await socket.publish(_wrap(seal, pubkey, int(time.time())))
+            return True
+
+        results = await ask_each(inboxes, deliver, enough=bool)
+        if True not in results.values():
+            raise MessageNotAccepted(f"No nostr relay took the message. {_problems(results)}")
+        return Delivery.ACCEPTED
+
+    async def _find_inboxes(self, pubkey: str) -> list[str]:
+        if not self._indexers:
+            raise MessageNotAccepted("No inbox can be looked up, because nostr.indexer_relays is empty.")
+        indexed = await self._look_up(self._indexers, pubkey, [RELAY_LIST, INBOX_LIST])
+        relay_list = _newest(indexed.values(), RELAY_LIST)
+        outboxes = write_relays(relay_list) if relay_list else []
+        own = await self._look_up([url for url in outboxes if url not in indexed], pubkey, [INBOX_LIST])
+        if inbox_list := _newest([*indexed.values(), *own.values()], INBOX_LIST):
+            return _usable(inbox_list.values("relay"))
+        # Indexers differ, so each must say "none". A tenant's own relays all carry the list: one will do.
+        everywhere = {**indexed, **own}
+        asked = [everywhere[url] for url in outboxes if not isinstance(everywhere[url], ForbiddenAddress)]
+        failed = any(isinstance(result, RelayError) for result in indexed.values())
+        if failed or (asked and all(isinstance(result, RelayError) for result in asked)):
+            raise MessageNotAccepted(f"The tenant's inbox could not be looked up. {_problems(everywhere)}")
+        return []
+
+    async def _look_up(self, urls: Sequence[str], pubkey: str, kinds: list[int]) -> _Found:
+        async def fetch(url: str) -> list[Event]:
+            async with self._open(url) as socket:
+                return await socket.fetch({"kinds": kinds, "authors": [pubkey], "limit": 10})
+
+        return await ask_each(urls, fetch, enough=lambda events: _newest([events], INBOX_LIST) is not None)
+
+    def _open(self, url: str) -> AbstractAsyncContextManager[Socket]:
+        tenant_chosen = url not in self._indexers
+        return open_socket(url, self._signer, tenant_chosen=tenant_chosen, allow_private=self._allow_private)
+
+
+def write_relays(relay_list: Event) -> list[str]:
+    """Where the author of a kind 10002 publishes."""
+    entries = [tag for tag in relay_list.tags if len(tag) > 1 and tag[0] == "r"]
+    return _usable(tag[1] for tag in entries if "read" not in tag[2:3])
+
+
+def _usable(texts: Iterable[str]) -> list[str]:
+    urls: dict[str, None] = {}
+    for text in texts:
+        with suppress(InvalidInput):
+            urls[parse_relay_url(text)] = None
+    return list(urls)[:MAX_RELAYS_PER_TENANT]
+
+
+def _newest(results: Iterable[list[Event] | RelayError], kind: int) -> Event | None:
+    events = [event for found in results if isinstance(found, list) for event in found if event.kind == kind]
+    return min(events, key=lambda event: (-event.created_at, event.id), default=None)
+
+
+def _wrap(seal: str, pubkey: str, created_at: int) -> Event:
+    stranger = Signer(new_secret())
+    return stranger.sign(GIFT_WRAP, stranger.encrypt(pubkey, seal), [["p", pubkey]], created_at=created_at)
+
+
+def _problems(results: Mapping[str, object]) -> str:
+    return " ".join(
+        f"{relay_name(url)}: {why}" for url, why in results.items() if isinstance(why, RelayError)
+    )

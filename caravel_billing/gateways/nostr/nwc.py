@@ -1,0 +1,195 @@
+"""Nostr Wallet Connect (NIP-47): the operator's wallet, which receives, and tenants' wallets, which pay."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import anyio
+import anyio.to_thread
+import structlog
+from anyio.abc import TaskGroup
+
+from caravel_billing.errors import InvalidInput
+from caravel_billing.gateways.lightning import Bolt11, PayOutcome, PayReply, Settlement, WalletUnavailable
+from caravel_billing.gateways.nostr import replies
+from caravel_billing.gateways.nostr.connection import RelayError
+from caravel_billing.gateways.nostr.events import Event
+from caravel_billing.gateways.nostr.tasks import background_tasks
+from caravel_billing.gateways.nostr.wallet_link import NOTIFICATIONS, WalletLink, WalletLinks
+from caravel_billing.keys import pubkey_of
+from caravel_billing.nwc_url import parse_nwc_url
+
+MAX_CALLS_IN_FLIGHT = 32
+
+log = structlog.get_logger()
+
+
+@dataclass
+class _Line:
+    """One life of the shared socket, from dialling to its loss."""
+
+    ready: anyio.Event = field(default_factory=anyio.Event)
+    scope: anyio.CancelScope = field(default_factory=anyio.CancelScope)
+    link: WalletLink | None = None
+    problem: str | None = None
+
+
+class NwcOperatorWallet:
+    """An async context manager. All calls share one socket, which opens when a call needs it."""
+
+    def __init__(self, nwc_url: str, *, timeout_seconds: float = 15) -> None:
+        self.on_payment: Callable[[str], Awaitable[None]] | None = None
+        self._url = parse_nwc_url(nwc_url)
+        self._timeout_seconds = timeout_seconds
+        self._stack = AsyncExitStack()
+        self._tasks: TaskGroup | None = None
+        self._line: _Line | None = None
+        self._slots = anyio.Semaphore(MAX_CALLS_IN_FLIGHT)
+        self._outages = 0
+        self._outage = ""
+        self._silent_relay: str | None = None
+
+    async def __aenter__(self) -> Self:
+        self._tasks = await self._stack.enter_async_context(background_tasks())
+        return self
+
+    async def __aexit__(self, *exc_info: Any) -> bool | None:
+        self._tasks = None
+        return await self._stack.__aexit__(*exc_info)
+
+    async def make_invoice(self, *, amount_sats: int, description: str, expiry_seconds: int) -> Bolt11:
+        params = {"amount": amount_sats * 1000, "description": description, "expiry": expiry_seconds}
+        reply, _ = await self._call("make_invoice", params)
+        return await anyio.to_thread.run_sync(replies.made_invoice, reply)
+
+    async def lookup(self, payment_hash: str) -> Settlement | None:
+        reply, _ = await self._call("lookup_invoice", {"payment_hash": payment_hash})
+        return replies.settlement(reply, payment_hash)
+
+    async def methods(self) -> frozenset[str]:
+        """What this connection may call; failing that, what the wallet offers to any connection."""
+        reply, link = await self._call("get_info", {})
+        methods = replies.listed_methods(reply) or link.advertised_methods
+        if reply.error == "UNAUTHORIZED" or not methods:
+            replies.result_of(reply, "get_info")
+        return methods
+
+    async def _call(self, method: str, params: Mapping[str, Any]) -> tuple[replies.Reply, WalletLink]:
+        outages = self._outages
+        async with self._slots:
+            # The time limit starts here, so a long queue is served. But it must not time out call by call.
+            if outages != self._outages:
+                raise WalletUnavailable(self._outage)
+            line, started = self._current_line(), anyio.current_time()
+            with anyio.move_on_after(self._timeout_seconds):
+                await line.ready.wait()
+                if line.link is None:
+                    raise self._note_outage(f"The operator's wallet cannot be reached. {line.problem}")
+                try:
+                    return await line.link.call(method, params, ttl_seconds=self._timeout_seconds), line.link
+                except RelayError as error:
+                    raise WalletUnavailable(f"The operator's wallet cannot be reached. {error}") from None
+            problem = f"The operator's wallet did not answer within {self._timeout_seconds:g} seconds."
+            if line.link is not None and line.link.heard_at >= started:
+                raise WalletUnavailable(problem)
+            # Total silence may be the socket's fault, so the next call dials again.
+            self._silent_relay = line.link.relay if line.link else None
+            line.problem = "The nostr relay did not answer in time."
+            line.scope.cancel()
+            raise self._note_outage(problem)
+
+    def _note_outage(self, problem: str) -> WalletUnavailable:
+        self._outages += 1
+        self._outage = problem
+        return WalletUnavailable(problem)
+
+    def _current_line(self) -> _Line:
+        if self._tasks is None:
+            raise WalletUnavailable("The connection to the operator's wallet is closed.")
+        line = self._line
+        if line is None or line.problem or (line.link and line.link.socket.ended.is_set()):
+            line = self._line = _Line()
+            self._tasks.start_soon(self._hold, line, self._tasks)
+        return line
+
+    async def _hold(self, line: _Line, wallet_tasks: TaskGroup) -> None:
+        links = WalletLinks(
+            self._url, timeout_seconds=self._timeout_seconds, tenant_chosen=False, allow_private=True
+        )
+        try:
+            with line.scope:
+                async with links.dialling(last=self._silent_relay), background_tasks() as tasks:
+                    while line.link is None and (link := await links.next()):
+                        try:
+                            tasks.start_soon(self._watch_payments, link, wallet_tasks)
+                            async with link.listening() as listener:
+                                links.close_all_but(link)
+                                line.link = link
+                                line.ready.set()
+                                await listener.until_lost()
+                        except RelayError as error:
+                            links.problem = str(error)
+                    line.problem = links.problem
+        finally:
+            line.problem = line.problem or links.problem
+            line.ready.set()
+
+    async def _watch_payments(self, link: WalletLink, tasks: TaskGroup) -> None:
+        def notice(event: Event) -> None:
+            if payment_hash := replies.received_payment_hash(link.decrypt(event)):
+                tasks.start_soon(self._report_payment, payment_hash)
+
+        us = pubkey_of(self._url.secret)
+        wanted = {"kinds": NOTIFICATIONS, "authors": [self._url.pubkey], "#p": [us], "limit": 1}
+        with suppress(RelayError):  # notifications only save time: quotes are polled as well
+            async with link.socket.subscribe(wanted, notice) as subscription:
+                await subscription.until_lost()
+
+    async def _report_payment(self, payment_hash: str) -> None:
+        if self.on_payment is not None:
+            try:
+                await self.on_payment(payment_hash)
+            except Exception:
+                log.exception("payment_notification_failed", payment_hash=payment_hash)
+
+
+class NwcTenantWallets:
+    """Each payment has sockets of its own, which are gone when `pay` returns."""
+
+    def __init__(self, *, pay_timeout_seconds: float, allow_private: bool) -> None:
+        self._timeout_seconds = pay_timeout_seconds
+        self._allow_private = allow_private
+
+    async def pay(self, nwc_url: str, bolt11: str) -> PayReply:
+        try:
+            url = parse_nwc_url(nwc_url)
+        except InvalidInput as error:
+            return PayReply(PayOutcome.REFUSED, str(error))
+        links = WalletLinks(
+            url, timeout_seconds=self._timeout_seconds, tenant_chosen=True, allow_private=self._allow_private
+        )
+        link: WalletLink | None = None
+        reply: replies.Reply | None = None
+        try:
+            with anyio.move_on_after(self._timeout_seconds) as limit:
+                async with links.dialling():
+                    # One nostr relay at a time: given two copies, a wallet could refuse one and pay one.
+                    while link := await links.next():
+                        ttl_seconds = limit.deadline - anyio.current_time()
+                        try:
+                            reply = await link.call(
+                                "pay_invoice", {"invoice": bolt11}, ttl_seconds=ttl_seconds
+                            )
+                        except RelayError as error:
+                            links.problem = str(error)
+                        if link.maybe_delivered:
+                            break
+        except Exception as error:
+            log.error("wallet_payment_crashed", error=type(error).__name__)
+            return PayReply(PayOutcome.UNKNOWN, "The wallet could not be asked.")
+        if reply is not None:
+            return replies.pay_reply(reply)
+        if link is not None and link.maybe_delivered:
+            return PayReply(PayOutcome.UNKNOWN, "The wallet did not answer.")
+        return PayReply(PayOutcome.REFUSED, f"The wallet could not be reached. {links.problem}")

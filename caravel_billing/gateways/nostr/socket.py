@@ -1,0 +1,296 @@
+"""The one way to talk to a nostr relay. A socket never reconnects and never queues for later."""
+
+import itertools
+import json
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Any, NoReturn, TypeVar
+
+import anyio
+import anyio.lowlevel
+from websockets.asyncio.client import ClientConnection
+from websockets.exceptions import ConnectionClosed
+
+from caravel_billing.gateways.nostr import negentropy
+from caravel_billing.gateways.nostr.connection import RelayError, dial, hang_up
+from caravel_billing.gateways.nostr.events import Event, Filter, Signer, matches, verified_event
+from caravel_billing.gateways.nostr.tasks import background_tasks
+
+ANSWER_SECONDS = 10
+STRAGGLER_SECONDS = 2
+MAX_FETCHED_EVENTS = 20_000
+MAX_NEGENTROPY_ROUNDS = 1_000
+OPERATOR_FRAME_BYTES = 8 << 20
+TENANT_FRAME_BYTES = 128 << 10
+TENANT_SOCKET_BYTES = 4 << 20
+
+_AUTH_KIND = 22242
+_REASONS = frozenset(
+    {"auth-required", "blocked", "duplicate", "error", "invalid", "mute", "pow", "rate-limited", "restricted"}
+)
+
+T = TypeVar("T")
+
+
+class Rejected(RelayError):
+    """The nostr relay said no, so it has not taken the event or the query."""
+
+    def __init__(self, what: str, reason: str) -> None:
+        super().__init__(f"The nostr relay refused {what} ({reason}).")
+        self.reason = reason
+
+
+@dataclass
+class _Answer:
+    """The frame that answers one of ours; None when the socket ended first."""
+
+    arrived: anyio.Event = field(default_factory=anyio.Event)
+    frame: list[Any] | None = None
+
+    def give(self, frame: list[Any] | None) -> None:
+        if not self.arrived.is_set():
+            self.frame = frame
+            self.arrived.set()
+
+
+@dataclass
+class Subscription:
+    wanted: Filter
+    on_event: Callable[[Event], None]
+    closed: _Answer = field(default_factory=_Answer)
+
+    async def until_lost(self) -> NoReturn:
+        await self.closed.arrived.wait()
+        if self.closed.frame is None:
+            raise _lost()
+        raise RelayError(f"The nostr relay ended a subscription ({_reason(self.closed.frame)}).")
+
+
+class Socket:
+    """Safe for many tasks at once. Every method raises `RelayError` when it gets no usable answer."""
+
+    def __init__(self, connection: ClientConnection, url: str, signer: Signer) -> None:
+        self._connection = connection
+        self._url = url
+        self._signer = signer
+        self._serials = itertools.count(1)
+        self._answers: dict[str, _Answer] = {}
+        self._subscriptions: dict[str, Subscription] = {}
+        self._challenge: str | None = None
+        self._challenged = anyio.Event()
+        self._answered_challenge: str | None = None
+        self._authenticating = anyio.Lock()
+        self.unanswered = 0
+        self.ended = anyio.Event()
+
+    async def publish(self, event: Event) -> None:
+        """Returns once the event is accepted. Only `Rejected` means that it certainly was not."""
+        await self._request(["EVENT", event.to_wire()], event.id, "the event")
+
+    @asynccontextmanager
+    async def subscribe(
+        self, wanted: Filter, on_event: Callable[[Event], None]
+    ) -> AsyncIterator[Subscription]:
+        """Enters after the stored events. `on_event` sees only verified events that match the filter."""
+        name = f"s{next(self._serials)}"
+        subscription = self._subscriptions[name] = Subscription(wanted, on_event)
+        try:
+            await self._request(["REQ", name, wanted], name, "the query")
+            yield subscription
+        finally:
+            del self._subscriptions[name]
+            await self._mention(["CLOSE", name])
+
+    async def fetch(self, wanted: Filter) -> list[Event]:
+        """Stored events. An empty list means that the nostr relay said it has none."""
+        found: dict[str, Event] = {}
+
+        def keep(event: Event) -> None:
+            if len(found) < MAX_FETCHED_EVENTS:
+                found[event.id] = event
+
+        async with self.subscribe(wanted, keep):
+            return list(found.values())
+
+    async def list_ids(self, wanted: Filter) -> list[str] | None:
+        """Every matching id, past any cap on results; None where the nostr relay lacks NIP-77."""
+        name = f"n{next(self._serials)}"
+        frame: list[Any] = ["NEG-OPEN", name, wanted, negentropy.OPENING]
+        ids: list[str] = []
+        try:
+            for _ in range(MAX_NEGENTROPY_ROUNDS):
+                answer = await self._request(frame, name, "the listing")
+                more, reply = negentropy.reconcile(str(answer[-1]))
+                ids += more
+                if reply is None:
+                    return ids
+                frame = ["NEG-MSG", name, reply]
+        except (RelayError, ValueError) as error:
+            passing = isinstance(error, Rejected) and error.reason == "rate-limited"
+            if passing or ids or self.ended.is_set():
+                raise RelayError("The nostr relay broke off a listing.") from None
+        finally:
+            await self._mention(["NEG-CLOSE", name])
+        return None
+
+    async def read(self, max_bytes: int | None) -> None:
+        """Route frames to whoever waits for them, until the connection ends or has sent too much."""
+        total_bytes = 0
+        try:
+            with suppress(ConnectionClosed):
+                async for message in self._connection:
+                    total_bytes += max(len(message), 1024)  # tiny frames cost time too
+                    if max_bytes is not None and total_bytes > max_bytes:
+                        return
+                    self._route(message)
+                    await anyio.lowlevel.checkpoint()
+        finally:
+            self.ended.set()
+            self._challenged.set()
+            for answer in [*self._answers.values(), *(each.closed for each in self._subscriptions.values())]:
+                answer.give(None)
+
+    def _route(self, message: str | bytes) -> None:
+        try:
+            frame = json.loads(message)
+        except (ValueError, RecursionError):
+            return
+        match frame:
+            case ["EVENT", str(name), dict(raw)] if subscription := self._subscriptions.get(name):
+                event = verified_event(raw)
+                if event is not None and matches(event, subscription.wanted):
+                    subscription.on_event(event)
+            case ["OK", str(event_id), bool(), *_] if event_id in self._answers:
+                self._answers[event_id].give(frame)
+            case ["EOSE" | "CLOSED" | "NEG-MSG" | "NEG-ERR", str(name), *_] if name.startswith(("s", "n")):
+                answer = self._answers.get(name)
+                if answer is not None and not answer.arrived.is_set():
+                    answer.give(frame)
+                elif frame[0] == "CLOSED" and name in self._subscriptions:
+                    self._subscriptions[name].closed.give(frame)
+            case ["AUTH", str(challenge)] if challenge.isprintable():
+                self._challenge = challenge
+                self._challenged.set()
+            case ["NOTICE", *_]:
+                # This is how a nostr relay without NIP-77 answers it, if at all.
+                for name, answer in self._answers.items():
+                    if name.startswith("n"):
+                        answer.give(["NEG-ERR", name, ""])
+
+    async def _request(self, frame: list[Any], key: str, what: str) -> list[Any]:
+        answer = await self._exchange(frame, key)
+        if _refusal(answer) == "auth-required" and await self._authenticate():
+            answer = await self._exchange(frame, key)
+        if reason := _refusal(answer):
+            raise Rejected(what, reason)
+        return answer
+
+    async def _exchange(self, frame: list[Any], key: str) -> list[Any]:
+        if self.ended.is_set():
+            raise _lost()
+        answer = self._answers.setdefault(key, _Answer())
+        self.unanswered += 1
+        try:
+            with anyio.fail_after(ANSWER_SECONDS):
+                await anyio.lowlevel.checkpoint_if_cancelled()
+                await self._connection.send(json.dumps(frame))
+                await answer.arrived.wait()
+        except TimeoutError:
+            raise RelayError("The nostr relay did not answer in time.") from None
+        except ConnectionClosed:
+            raise _lost() from None
+        finally:
+            self._answers.pop(key, None)
+        if answer.frame is None:
+            raise _lost()
+        self.unanswered -= 1
+        return answer.frame
+
+    async def _authenticate(self) -> bool:
+        """NIP-42, only on demand and once for each challenge."""
+        async with self._authenticating:
+            with anyio.move_on_after(STRAGGLER_SECONDS):
+                await self._challenged.wait()
+            challenge = self._challenge
+            if challenge is None:
+                return False
+            if challenge != self._answered_challenge:
+                proof = self._signer.sign(_AUTH_KIND, "", [["relay", self._url], ["challenge", challenge]])
+                try:
+                    if _refusal(await self._exchange(["AUTH", proof.to_wire()], proof.id)):
+                        return False
+                except RelayError:
+                    return False
+                self._answered_challenge = challenge
+            return True
+
+    async def _mention(self, frame: list[Any]) -> None:
+        """Send a frame that has no answer and whose loss does no harm."""
+        with suppress(ConnectionClosed), anyio.move_on_after(1):
+            await self._connection.send(json.dumps(frame))
+
+
+@asynccontextmanager
+async def open_socket(
+    url: str, signer: Signer, *, tenant_chosen: bool = False, allow_private: bool = False
+) -> AsyncIterator[Socket]:
+    """`signer` answers AUTH. A tenant's URL gets tight limits and, by default, only public addresses."""
+    connection = await dial(
+        url,
+        public_only=tenant_chosen and not allow_private,
+        max_frame_bytes=TENANT_FRAME_BYTES if tenant_chosen else OPERATOR_FRAME_BYTES,
+    )
+    socket = Socket(connection, url, signer)
+    try:
+        async with background_tasks() as tasks:
+            tasks.start_soon(socket.read, TENANT_SOCKET_BYTES if tenant_chosen else None)
+            yield socket
+    finally:
+        await hang_up(connection, discard_unsent=socket.unanswered > 0)
+
+
+async def ask_each(
+    urls: Sequence[str], job: Callable[[str], Awaitable[T]], *, enough: Callable[[T], bool]
+) -> dict[str, T | RelayError]:
+    """Run a job for all nostr relays at once. After a result that is `enough`, the rest get a moment."""
+    results: dict[str, T | RelayError] = dict.fromkeys(urls, RelayError("The nostr relay was too slow."))
+
+    async def run(url: str) -> None:
+        try:
+            results[url] = result = await job(url)
+        except RelayError as error:
+            results[url] = error
+        else:
+            if enough(result):
+                scope = tasks.cancel_scope
+                scope.deadline = min(scope.deadline, anyio.current_time() + STRAGGLER_SECONDS)
+
+    async with anyio.create_task_group() as tasks:
+        for url in results:
+            tasks.start_soon(run, url)
+    return results
+
+
+async def probe(relay_url: str, robot_secret: str) -> None:
+    """Raises `Unavailable`, with the reason, unless the nostr relay answers a query from the robot."""
+    signer = Signer(robot_secret)
+    async with open_socket(relay_url, signer) as socket:
+        await socket.fetch({"kinds": [10002], "authors": [signer.pubkey], "limit": 1})
+
+
+def _refusal(frame: list[Any]) -> str | None:
+    if frame[0] == "OK":
+        # Some nostr relays say false to an event that they already hold.
+        return None if frame[2] or _reason(frame) == "duplicate" else _reason(frame)
+    return _reason(frame) if frame[0] in ("CLOSED", "NEG-ERR") else None
+
+
+def _reason(frame: list[Any]) -> str:
+    """Only the standard prefix: the rest is a stranger's text."""
+    prefix = frame[-1].partition(":")[0] if isinstance(frame[-1], str) else ""
+    return prefix if prefix in _REASONS else "no known reason"
+
+
+def _lost() -> RelayError:
+    return RelayError("The connection to the nostr relay was lost.")

@@ -1,0 +1,189 @@
+"""A wallet reached through one nostr relay: choosing the encryption, and pairing replies with requests."""
+
+import json
+import math
+import time
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
+from typing import Any
+
+import anyio
+
+from caravel_billing.errors import InvalidInput
+from caravel_billing.gateways.nostr.connection import RelayError
+from caravel_billing.gateways.nostr.events import Encryption, Event, Signer
+from caravel_billing.gateways.nostr.replies import UNREADABLE, UNSUPPORTED_ENCRYPTION, Reply, parse_reply
+from caravel_billing.gateways.nostr.socket import Rejected, Socket, Subscription, open_socket
+from caravel_billing.gateways.nostr.tasks import background_tasks
+from caravel_billing.nwc_url import NwcUrl
+
+INFO, REQUEST, REPLY = 13194, 23194, 23195
+NOTIFICATIONS = (23196, 23197)
+MAX_PROBE_SECONDS = 3
+
+
+class WalletLink:
+    def __init__(self, socket: Socket, relay: str, signer: Signer, wallet: str) -> None:
+        self.socket = socket
+        self.relay = relay
+        self.encryption = Encryption.NIP04
+        self.advertised_methods: frozenset[str] = frozenset()
+        self.heard_at = -math.inf
+        self.maybe_delivered = False  # whether the latest request may have reached the wallet
+        self._signer = signer
+        self._wallet = wallet
+        self._standing: Subscription | None = None
+        self._replies: dict[str, list[Event]] = {}
+        self._replied: dict[str, anyio.Event] = {}
+
+    async def choose_encryption(self, patience_seconds: float) -> None:
+        infos: list[Event] = []
+        with suppress(Rejected):
+            infos = await self.socket.fetch({"kinds": [INFO], "authors": [self._wallet], "limit": 1})
+        if infos:
+            info = max(infos, key=lambda event: event.created_at)
+            self.advertised_methods = frozenset(info.content.replace(",", " ").split())
+            offered = " ".join(word for tag in info.tags if tag[0] == "encryption" for word in tag[1:])
+            self.encryption = Encryption.NIP44 if Encryption.NIP44 in offered.split() else Encryption.NIP04
+            return
+        # Wallets ignore what they cannot decrypt, and a payment cannot be asked for twice.
+        # So find out with a harmless request in each encryption.
+        with anyio.move_on_after(patience_seconds):
+            async with anyio.create_task_group() as tasks:
+                for encryption in Encryption:
+                    tasks.start_soon(self._probe, encryption, patience_seconds, tasks.cancel_scope)
+        self.maybe_delivered = False
+
+    @asynccontextmanager
+    async def listening(self) -> AsyncIterator[Subscription]:
+        """One subscription for all replies, since nostr relays cap the subscriptions on a connection."""
+        async with self._subscribe({"limit": 1}) as self._standing:
+            yield self._standing
+
+    async def call(self, method: str, params: Mapping[str, Any], *, ttl_seconds: float) -> Reply:
+        """Waits until the caller cancels. Asks again only if the wallet could not read the first request."""
+        encryption = self.encryption
+        reply = await self._ask(method, params, encryption, ttl_seconds)
+        if reply.error == UNSUPPORTED_ENCRYPTION:
+            self.maybe_delivered = False
+            self.encryption = Encryption.NIP04 if encryption is Encryption.NIP44 else Encryption.NIP44
+            reply = await self._ask(method, params, self.encryption, ttl_seconds)
+        return reply
+
+    def decrypt(self, event: Event) -> str | None:
+        # By shape, since a wallet may answer in another encryption than it was asked in.
+        return self._signer.decrypt(event, Encryption.NIP04 if "?iv=" in event.content else Encryption.NIP44)
+
+    async def _probe(self, encryption: Encryption, ttl_seconds: float, probes: anyio.CancelScope) -> None:
+        with suppress(RelayError):
+            reply = await self._ask("get_info", {}, encryption, ttl_seconds)
+            if reply.error not in (UNSUPPORTED_ENCRYPTION, UNREADABLE):
+                self.encryption = encryption
+                probes.cancel()
+
+    async def _ask(
+        self, method: str, params: Mapping[str, Any], encryption: Encryption, ttl_seconds: float
+    ) -> Reply:
+        tags = [["p", self._wallet], ["expiration", str(math.ceil(time.time() + ttl_seconds))]]
+        if encryption is Encryption.NIP44:
+            tags.append(["encryption", encryption.value])
+        text = json.dumps({"method": method, "params": params})
+        request = self._signer.sign(REQUEST, self._signer.encrypt(self._wallet, text, encryption), tags)
+        replies = self._replies[request.id] = []
+        replied = self._replied[request.id] = anyio.Event()
+        try:
+            async with AsyncExitStack() as stack:
+                listener = self._standing
+                if listener is None:
+                    listener = await stack.enter_async_context(self._subscribe({"#e": [request.id]}))
+                tasks = await stack.enter_async_context(background_tasks())
+                tasks.start_soon(self._send, request, listener)
+                await replied.wait()
+        except RelayError:
+            if not replies:
+                raise
+        finally:
+            del self._replies[request.id], self._replied[request.id]
+        self.maybe_delivered = True
+        return parse_reply(self.decrypt(replies[0]))
+
+    async def _send(self, request: Event, listener: Subscription) -> None:
+        self.maybe_delivered = True
+        try:
+            await self.socket.publish(request)
+        except Rejected:
+            self.maybe_delivered = False
+            raise
+        except RelayError:
+            pass  # some nostr relays forward an ephemeral event without an OK, so the reply may yet come
+        await listener.until_lost()
+
+    def _subscribe(self, narrowing: Mapping[str, Any]) -> AbstractAsyncContextManager[Subscription]:
+        # Not by `p`: Alby's SDK puts no such tag on its replies.
+        wanted = {"kinds": [REPLY], "authors": [self._wallet], **narrowing}
+        return self.socket.subscribe(wanted, self._take_reply)
+
+    def _take_reply(self, event: Event) -> None:
+        for request_id in event.values("e"):
+            if request_id in self._replies:
+                self.heard_at = anyio.current_time()
+                self._replies[request_id].append(event)
+                self._replied[request_id].set()
+
+
+class WalletLinks:
+    """All of a wallet's nostr relays, dialled at once and handed out as they become ready.
+
+    One that shows no sign of the wallet waits out the probe, and so comes after those that do.
+    """
+
+    def __init__(
+        self, url: NwcUrl, *, timeout_seconds: float, tenant_chosen: bool, allow_private: bool
+    ) -> None:
+        self.problem = "The nostr relay did not answer in time."
+        self._url = url
+        self._signer = Signer(url.secret)
+        self._patience_seconds = min(MAX_PROBE_SECONDS, timeout_seconds / 4)
+        self._limits = {"tenant_chosen": tenant_chosen, "allow_private": allow_private}
+        self._scopes = {relay: anyio.CancelScope() for relay in url.relays}
+        self._left = len(self._scopes)
+        self._sink, self._ready = anyio.create_memory_object_stream[WalletLink | None](self._left)
+
+    @asynccontextmanager
+    async def dialling(self, *, last: str | None = None) -> AsyncIterator[None]:
+        """The sockets live as long as the block. The nostr relay named `last` starts late."""
+        with self._sink, self._ready:
+            async with background_tasks() as tasks:
+                for relay in self._scopes:
+                    tasks.start_soon(self._hold, relay, relay == last and len(self._scopes) > 1)
+                yield
+
+    async def next(self) -> WalletLink | None:
+        """None when there is no other; `problem` then says why the last one failed."""
+        while self._left:
+            self._left -= 1
+            if link := await self._ready.receive():
+                return link
+        return None
+
+    def close_all_but(self, link: WalletLink) -> None:
+        for relay, scope in self._scopes.items():
+            if relay != link.relay:
+                scope.cancel()
+
+    async def _hold(self, relay: str, late: bool) -> None:
+        with self._scopes[relay]:
+            await anyio.sleep(self._patience_seconds if late else 0)
+            try:
+                self._signer.encrypt(self._url.pubkey, "check")  # fails for a pubkey that is off the curve
+                async with open_socket(relay, self._signer, **self._limits) as socket:
+                    link = WalletLink(socket, relay, self._signer, self._url.pubkey)
+                    await link.choose_encryption(self._patience_seconds)
+                    self._sink.send_nowait(link)
+                    await socket.ended.wait()
+            except RelayError as error:
+                self.problem = str(error)
+                self._sink.send_nowait(None)
+            except InvalidInput:
+                self.problem = "The wallet's pubkey is no real key."
+                self._sink.send_nowait(None)
