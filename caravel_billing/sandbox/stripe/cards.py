@@ -1,0 +1,139 @@
+"""Payment methods, and what each test card does when charged."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Literal
+
+from caravel_billing.sandbox.stripe.account import Account, Obj
+from caravel_billing.sandbox.stripe.forms import Params
+from caravel_billing.sandbox.stripe.lists import PAGING, customer_label, matching, page
+from caravel_billing.sandbox.stripe.refusals import Refusal, no_such, not_modelled
+from caravel_billing.sandbox.stripe.routing import Routes
+
+routes = Routes()
+
+
+@dataclass(frozen=True, slots=True)
+class Card:
+    brand: str
+    last4: str
+    outcome: Literal["succeeds", "declined", "needs_authentication", "processing"]
+    advice_code: str | None = None
+
+
+TEST_CARDS = {
+    "pm_card_visa": Card("visa", "4242", "succeeds"),
+    "pm_card_mastercard": Card("mastercard", "4444", "succeeds"),
+    "pm_card_chargeCustomerFail": Card("visa", "0341", "declined", "try_again_later"),
+    "pm_card_authenticationRequired": Card("visa", "3184", "needs_authentication"),
+    # Stripe has no such tokens; these reach outcomes that real cards have.
+    "pm_card_doNotTryAgain": Card("visa", "9979", "declined", "do_not_try_again"),
+    "pm_card_processing": Card("visa", "7777", "processing"),
+}
+
+
+def behaviour(account: Account, method: Obj) -> Card:
+    return TEST_CARDS[account.card_tokens[method["id"]]]
+
+
+def new_card(account: Account, token: str) -> Obj:
+    """Each use of a test token makes a new payment method."""
+    if token not in TEST_CARDS:
+        raise no_such("PaymentMethod", token, "payment_method")
+    card = TEST_CARDS[token]
+    method: Obj = {
+        "id": account.new_id("pm"),
+        "object": "payment_method",
+        "allow_redisplay": "unspecified",
+        "billing_details": {"address": None, "email": None, "name": None, "phone": None},
+        "card": {
+            "brand": card.brand,
+            "country": "US",
+            "display_brand": card.brand,
+            "exp_month": 12,
+            "exp_year": datetime.fromtimestamp(account.now, UTC).year + 5,
+            "fingerprint": f"{card.brand}{card.last4}",
+            "funding": "credit",
+            "last4": card.last4,
+        },
+        "created": account.now,
+        "customer": None,
+        "livemode": False,
+        "metadata": {},
+        "type": "card",
+    }
+    account.card_tokens[method["id"]] = token
+    return account.add(method)
+
+
+def attach(account: Account, method: Obj, customer_id: str) -> Obj:
+    method["customer"] = customer_id
+    account.shelve(method, customer_id)
+    account.emit("payment_method.attached", method)
+    return method
+
+
+def attached_card(account: Account, customer_id: str, method_id: str, param: str) -> Obj:
+    method = None if method_id in TEST_CARDS else account.find("payment_method", method_id, param)
+    if method is None or method["customer"] != customer_id:
+        raise Refusal(
+            f"The customer does not have a payment method with the ID {method_id}. "
+            "The payment method must be attached to the customer.",
+            param=param,
+        )
+    return method
+
+
+routes.retrieve("/v1/payment_methods/{id}", "PaymentMethodRetrieveParams", "payment_method")
+
+
+@routes.on("POST /v1/payment_methods/{id}/attach", "PaymentMethodAttachParams", "payment_method", "customer")
+def attach_method(account: Account, params: Params, method_id: str) -> Obj:
+    customer = account.find("customer", params.get("customer", ""), "customer")
+    if method_id in TEST_CARDS:
+        return attach(account, new_card(account, method_id), customer["id"])
+    method = account.find("payment_method", method_id)
+    if method["customer"] != customer["id"]:
+        raise Refusal("This payment method belongs to another customer, or was detached, and cannot be used.")
+    return method
+
+
+@routes.on("POST /v1/payment_methods/{id}/detach", "PaymentMethodDetachParams", "payment_method")
+def detach_method(account: Account, params: Params, method_id: str) -> Obj:
+    method = account.find("payment_method", method_id)
+    if not method["customer"]:
+        raise Refusal("The payment method is not attached to a customer, so detachment is impossible.")
+    customer = account.objects[method["customer"]]
+    account.unshelve(method, customer["id"])
+    account.change(method, "payment_method.detached", customer=None)
+    if customer["invoice_settings"]["default_payment_method"] == method_id:
+        settings = {**customer["invoice_settings"], "default_payment_method": None}
+        account.change(customer, "customer.updated", invoice_settings=settings)
+    for kind, event_type in (
+        ("subscription", "customer.subscription.updated"),
+        ("invoice", "invoice.updated"),
+    ):
+        for obj in account.shelf(kind, customer["id"]):
+            if obj["default_payment_method"] == method_id:
+                account.change(obj, event_type, default_payment_method=None)
+    return method
+
+
+@routes.on(
+    "GET /v1/payment_methods", "PaymentMethodListParams", "[payment_method]", f"{PAGING} customer type"
+)
+def list_methods(account: Account, params: Params) -> Obj:
+    if "customer" not in params:
+        raise not_modelled("a list of payment methods without a customer")
+    return page(account, "payment_method", customer_label(account, params), params, matching(params, "type"))
+
+
+@routes.on(
+    "GET /v1/customers/{id}/payment_methods",
+    "CustomerPaymentMethodListParams",
+    "[payment_method]",
+    f"{PAGING} type",
+)
+def list_customer_methods(account: Account, params: Params, customer_id: str) -> Obj:
+    account.find("customer", customer_id)
+    return page(account, "payment_method", customer_id, params, matching(params, "type"))

@@ -1,0 +1,213 @@
+"""An invoice's life after it is drafted: finalising, charging, retrying and closing."""
+
+from caravel_billing.clock import DAY, HOUR
+from caravel_billing.sandbox.stripe import intents, standing
+from caravel_billing.sandbox.stripe.account import Account, Obj
+from caravel_billing.sandbox.stripe.cards import behaviour
+from caravel_billing.sandbox.stripe.drafts import move_balance
+from caravel_billing.sandbox.stripe.refusals import Refusal
+
+# Stripe picks its own moments; these are the gaps of a fixed schedule that its settings allow.
+RETRY_GAPS = (3 * DAY, 5 * DAY, 7 * DAY)
+PROCESSING_TIME = 3 * DAY
+
+
+def expiry_key(first_invoice: Obj) -> str:
+    """Names the expiry of an incomplete subscription, which is planned beside the invoice's own retries."""
+    return f"expiry of {first_invoice['id']}"
+
+
+def advance_later(account: Account, invoice: Obj, delay: int = HOUR) -> None:
+    at = account.time(invoice) + delay
+    finalises_at = at if invoice["status"] == "draft" else None
+    invoice.update(auto_advance=True, automatically_finalizes_at=finalises_at, next_payment_attempt=at)
+    account.plan(invoice, at, advance)
+
+
+def advance(account: Account, invoice: Obj) -> None:
+    """What Stripe does by itself for an invoice with `auto_advance`."""
+    if invoice["status"] == "draft":
+        finalize(account, invoice)
+    if invoice["status"] != "open":
+        return
+    account.unplan(invoice)
+    invoice["next_payment_attempt"] = None
+    if intents.is_processing(account, invoice):
+        return
+    invoice["attempt_count"] += 1
+    is_last = invoice["attempt_count"] > len(RETRY_GAPS)
+    if not is_last:
+        advance_later(account, invoice, RETRY_GAPS[invoice["attempt_count"] - 1])
+    method = default_card(account, invoice)
+    if method is None or _told_not_to_retry(account, invoice, method):
+        _record_failure(account, invoice)
+    elif charge(account, invoice, method) is None:
+        return
+    if is_last:
+        standing.stop_advancing(account, invoice)
+        standing.after_last_retry(account, invoice)
+
+
+def _told_not_to_retry(account: Account, invoice: Obj, method: Obj) -> bool:
+    error = intents.default_payment(account, invoice)[1]["last_payment_error"]
+    return bool(
+        error and error["advice_code"] == "do_not_try_again" and error["payment_method"]["id"] == method["id"]
+    )
+
+
+def default_card(account: Account, invoice: Obj) -> Obj | None:
+    subscription = standing.subscription_behind(account, invoice)
+    method_id = (
+        invoice["default_payment_method"]
+        or (subscription and subscription["default_payment_method"])
+        or account.objects[invoice["customer"]]["invoice_settings"]["default_payment_method"]
+    )
+    return account.objects[method_id] if method_id else None
+
+
+def _move(account: Account, invoice: Obj, status: str, transition: str) -> None:
+    if not invoice["test_clock"]:
+        account.unshelve(invoice, invoice["status"])
+        account.shelve(invoice, status)
+    invoice["status"] = status
+    invoice["status_transitions"][transition] = account.time(invoice)
+
+
+def finalize(account: Account, invoice: Obj) -> None:
+    customer = account.objects[invoice["customer"]]
+    _move(account, invoice, "open", "finalized_at")
+    _apply_balance(account, invoice, customer)
+    invoice.update(
+        automatically_finalizes_at=None,
+        effective_at=account.time(invoice),
+        hosted_invoice_url=f"{account.base_url}/hosted/invoice/{invoice['id']}",
+        number=f"{customer['invoice_prefix']}-{customer['next_invoice_sequence']:04}",
+    )
+    customer["next_invoice_sequence"] += 1
+    if invoice["amount_due"]:
+        intents.open_default_payment(account, invoice)
+    account.emit("invoice.finalized", invoice)
+    if not invoice["amount_due"]:
+        _mark_paid(account, invoice, "invoice.paid", "invoice.payment_succeeded")
+
+
+def _apply_balance(account: Account, invoice: Obj, customer: Obj) -> None:
+    start = invoice["starting_balance"]
+    carried = invoice["ending_balance"] = invoice["total"] + start - invoice["amount_due"]
+    too_small = max(carried, 0)
+    if applied := carried - too_small - start:
+        move_balance(account, customer, applied, "applied_to_invoice", invoice=invoice["id"])
+    if too_small:
+        move_balance(account, customer, too_small, "invoice_too_small", invoice=invoice["id"])
+
+
+def _close(account: Account, invoice: Obj, status: str, transition: str, *event_types: str) -> None:
+    previous = {"status": invoice["status"]}
+    _move(account, invoice, status, transition)
+    account.unplan(invoice)
+    if status != "uncollectible":
+        account.agenda_of(invoice).drop(expiry_key(invoice))
+    invoice.update(auto_advance=False, next_payment_attempt=None)
+    invoice.pop("status_details", None)
+    if status == "uncollectible":
+        invoice["status_details"] = {"uncollectible": {"reason": "user_forgiven"}}
+    account.emit("invoice.updated", invoice, previous)
+    for event_type in event_types:
+        account.emit(event_type, invoice)
+    standing.after_closing(account, invoice)
+
+
+def _mark_paid(account: Account, invoice: Obj, *event_types: str) -> None:
+    invoice.update(amount_paid=invoice["amount_due"], amount_remaining=0, attempted=True)
+    _close(account, invoice, "paid", "paid_at", *event_types)
+
+
+def pay_out_of_band(account: Account, invoice: Obj) -> None:
+    intents.cancel_default_payment(account, invoice, "duplicate")
+    payment = intents.add_payment(account, invoice, "payment_record", account.new_id("pr"))
+    intents.mark_payment_paid(account, invoice, payment)
+    _mark_paid(account, invoice, "invoice.paid")
+
+
+def void(account: Account, invoice: Obj) -> None:
+    intents.cancel_default_payment(account, invoice, "void_invoice")
+    if used := invoice["starting_balance"] - invoice["ending_balance"]:
+        customer = account.objects[invoice["customer"]]
+        move_balance(account, customer, used, "unapplied_from_invoice", invoice=invoice["id"])
+    _close(account, invoice, "void", "voided_at", "invoice.voided")
+
+
+def mark_uncollectible(account: Account, invoice: Obj) -> None:
+    _close(account, invoice, "uncollectible", "marked_uncollectible_at", "invoice.marked_uncollectible")
+
+
+def require_payable(account: Account, invoice: Obj) -> None:
+    if invoice["status"] not in ("open", "uncollectible"):
+        raise Refusal(f"This invoice's status is {invoice['status']}, so this cannot be done.")
+    if intents.is_processing(account, invoice):
+        raise Refusal("This invoice has a payment that is still processing. Wait until it succeeds or fails.")
+
+
+def charge(account: Account, invoice: Obj, method: Obj, *, authenticated: bool = False) -> Refusal | None:
+    """Tries the card. A failure is returned, since only a caller who asked for the charge hears of it."""
+    intent = intents.default_payment(account, invoice)[1]
+    outcome = behaviour(account, method).outcome
+    invoice.update(attempted=True, attempt_count=max(invoice["attempt_count"], 1))
+    intent.update(payment_method=method["id"], last_payment_error=None, next_action=None)
+    if outcome == "declined":
+        return _decline(account, invoice, intent, method)
+    if outcome == "needs_authentication" and not authenticated:
+        intent.update(status="requires_action", next_action={"type": "use_stripe_sdk"})
+        account.emit("payment_intent.requires_action", intent)
+        account.emit("invoice.payment_action_required", invoice)
+        _record_failure(account, invoice)
+        message = "This payment requires additional user action before it can be completed successfully."
+        return Refusal(message, status=402, type="card_error", code="invoice_payment_intent_requires_action")
+    if outcome == "processing":
+        intents.add_charge(account, intent, method, "pending")
+        intent["status"] = "processing"
+        account.emit("payment_intent.processing", intent)
+        payment_clears_at = account.time(invoice) + PROCESSING_TIME
+        account.plan(intent, payment_clears_at, lambda account, _: _clear(account, invoice))
+    else:
+        intents.add_charge(account, intent, method, "succeeded")
+        _succeed(account, invoice)
+    return None
+
+
+def _decline(account: Account, invoice: Obj, intent: Obj, method: Obj) -> Refusal:
+    refusal = Refusal(
+        intents.DECLINED,
+        status=402,
+        type="card_error",
+        code="card_declined",
+        decline_code="generic_decline",
+        advice_code=behaviour(account, method).advice_code,
+        charge=intents.add_charge(account, intent, method, "failed")["id"],
+    )
+    error = {**refusal.error, "payment_method": dict(method)}
+    intent.update(status="requires_payment_method", payment_method=None, last_payment_error=error)
+    account.emit("payment_intent.payment_failed", intent)
+    _record_failure(account, invoice)
+    return refusal
+
+
+def _record_failure(account: Account, invoice: Obj) -> None:
+    invoice["attempted"] = True
+    account.emit("invoice.payment_failed", invoice)
+    standing.after_failed_payment(account, invoice)
+
+
+def _clear(account: Account, invoice: Obj) -> None:
+    pending = account.objects[intents.default_payment(account, invoice)[1]["latest_charge"]]
+    pending.update(status="succeeded", paid=True, captured=True, amount_captured=pending["amount"])
+    account.emit("charge.succeeded", pending)
+    _succeed(account, invoice)
+
+
+def _succeed(account: Account, invoice: Obj) -> None:
+    payment, intent = intents.default_payment(account, invoice)
+    intent.update(status="succeeded", amount_received=intent["amount"])
+    account.emit("payment_intent.succeeded", intent)
+    intents.mark_payment_paid(account, invoice, payment)
+    _mark_paid(account, invoice, "invoice.paid", "invoice.payment_succeeded")

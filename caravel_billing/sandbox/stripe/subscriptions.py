@@ -1,0 +1,198 @@
+"""The subscription endpoints."""
+
+from caravel_billing.sandbox.stripe import collecting, cycles, standing
+from caravel_billing.sandbox.stripe.account import Account, Obj
+from caravel_billing.sandbox.stripe.cards import attached_card
+from caravel_billing.sandbox.stripe.forms import Params, merged_metadata
+from caravel_billing.sandbox.stripe.invoice_items import pending_for, store_item
+from caravel_billing.sandbox.stripe.lists import PAGING, customer_label, list_of, page
+from caravel_billing.sandbox.stripe.money import minimum_charge
+from caravel_billing.sandbox.stripe.prorations import (
+    changed_items,
+    current_period,
+    edited_items,
+    note_billed,
+    prorations,
+)
+from caravel_billing.sandbox.stripe.refusals import Refusal, missing_parameter, no_such, not_modelled
+from caravel_billing.sandbox.stripe.routing import Routes
+
+_SHARED = (
+    "items.price items.quantity items.metadata metadata description default_payment_method "
+    "collection_method payment_behavior proration_behavior off_session"
+)
+
+routes = Routes()
+routes.retrieve("/v1/subscriptions/{id}", "SubscriptionRetrieveParams", "subscription")
+
+
+def require_one_of(params: Params, name: str, *modelled: str) -> None:
+    if name in params and params[name] not in modelled:
+        raise not_modelled(f"{name}={params[name]}", name)
+
+
+def _settings(account: Account, subscription: Obj, params: Params) -> Obj:
+    """The fields that creating and updating set in the same way."""
+    require_one_of(params, "collection_method", "charge_automatically")
+    fields: Obj = {
+        name: params[name] or None for name in ("description", "default_payment_method") if name in params
+    }
+    if method_id := fields.get("default_payment_method"):
+        attached_card(account, subscription["customer"], method_id, "default_payment_method")
+    return {**fields, "metadata": merged_metadata(subscription["metadata"], params)}
+
+
+def _blank_subscription(account: Account, customer: Obj) -> Obj:
+    now = account.time(customer)
+    subscription_id = account.new_id("sub")
+    return {
+        "id": subscription_id,
+        "object": "subscription",
+        "billing_cycle_anchor": now,
+        "billing_mode": {"type": "flexible"},
+        "cancel_at": None,
+        "cancel_at_period_end": False,
+        "canceled_at": None,
+        "cancellation_details": {"comment": None, "feedback": None, "reason": None},
+        "collection_method": "charge_automatically",
+        "created": now,
+        "customer": customer["id"],
+        "default_payment_method": None,
+        "description": None,
+        "ended_at": None,
+        "items": list_of([], f"/v1/subscription_items?subscription={subscription_id}"),
+        "latest_invoice": None,
+        "livemode": False,
+        "metadata": {},
+        "pause_collection": None,
+        "pending_update": None,
+        "start_date": now,
+        "status": "incomplete",
+        "test_clock": customer["test_clock"],
+        "trial_end": None,
+    }
+
+
+@routes.on(
+    "POST /v1/subscriptions",
+    "SubscriptionCreateParams",
+    "subscription",
+    f"{_SHARED} customer billing_mode.type",
+)
+def create_subscription(account: Account, params: Params) -> Obj:
+    for name in ("customer", "items"):
+        if name not in params:
+            raise missing_parameter(name)
+    require_one_of(params, "payment_behavior", "allow_incomplete", "default_incomplete")
+    require_one_of(params.get("billing_mode", {}), "type", "flexible")
+    customer = account.find("customer", params["customer"], "customer")
+    subscription = _blank_subscription(account, customer)
+    subscription.update(_settings(account, subscription, params))
+    items = subscription["items"]["data"] = edited_items(account, subscription, params["items"])
+    subscription["currency"] = items[0]["price"]["currency"]
+    cycles.require_same_currency(customer, subscription["currency"])
+    charge_now = params.get("payment_behavior") != "default_incomplete"
+    if charge_now:
+        _require_card_if_due(account, customer, subscription)
+    cycles.start(account, account.add(subscription, customer["id"]), charge_now=charge_now)
+    return subscription
+
+
+def _require_card_if_due(account: Account, customer: Obj, subscription: Obj) -> None:
+    if subscription["default_payment_method"] or customer["invoice_settings"]["default_payment_method"]:
+        return
+    recurring = sum(item["price"]["unit_amount"] * item["quantity"] for item in subscription["items"]["data"])
+    pending = sum(item["amount"] for item in pending_for(account, subscription))
+    if recurring + pending + customer["balance"] >= minimum_charge(subscription["currency"]):
+        raise Refusal(
+            "This customer has no attached payment source or default payment method.", code="resource_missing"
+        )
+
+
+@routes.on(
+    "POST /v1/subscriptions/{id}",
+    "SubscriptionUpdateParams",
+    "subscription",
+    f"{_SHARED} items.id items.deleted proration_date cancel_at_period_end",
+)
+def update_subscription(account: Account, params: Params, subscription_id: str) -> Obj:
+    subscription = account.find("subscription", subscription_id)
+    _require_editable(subscription, params)
+    require_one_of(params, "payment_behavior", "allow_incomplete")
+    now = account.time(subscription)
+    fields = _settings(account, subscription, params)
+    behaviour = params.get("proration_behavior", "create_prorations")
+    if "items" in params:
+        items = edited_items(account, subscription, params["items"])
+        fields["items"] = {**subscription["items"], "data": items}
+        if behaviour != "none":
+            for proration in prorations(account, subscription, items, params.get("proration_date", now)):
+                store_item(account, proration)
+            note_billed(account, changed_items(subscription["items"]["data"], items)[1])
+    if (ending := params.get("cancel_at_period_end")) not in (None, subscription["cancel_at_period_end"]):
+        reason = "cancellation_requested" if ending else None
+        fields.update(
+            cancel_at_period_end=ending,
+            cancel_at=current_period(subscription)[1] if ending else None,
+            canceled_at=now if ending else None,
+            cancellation_details={**subscription["cancellation_details"], "reason": reason},
+        )
+    account.change(subscription, standing.UPDATED, **fields)
+    if behaviour == "always_invoice" and "items" in params and pending_for(account, subscription):
+        previous = {"latest_invoice": subscription["latest_invoice"]}
+        invoice = cycles.draft_for(account, subscription, "subscription_update", [], auto_advance=True)
+        account.emit(standing.UPDATED, subscription, previous)
+        collecting.advance(account, invoice)
+    return subscription
+
+
+def _require_editable(subscription: Obj, params: Params) -> None:
+    status = subscription["status"]
+    edits = params.keys() - {"expand", "metadata"}
+    if status in standing.ENDED and edits:
+        raise Refusal(f"A subscription that is {status} can only update its metadata.")
+    if status == "incomplete" and edits - {"default_payment_method", "description"}:
+        raise Refusal(
+            "You cannot update a subscription in `incomplete` status in a way that results in a new "
+            "invoice or invoice items. Only minor attributes, like metadata, can be updated."
+        )
+
+
+@routes.on(
+    "DELETE /v1/subscriptions/{id}",
+    "SubscriptionCancelParams",
+    "subscription",
+    "invoice_now prorate cancellation_details.comment cancellation_details.feedback",
+)
+def cancel_subscription(account: Account, params: Params, subscription_id: str) -> Obj:
+    subscription = account.find("subscription", subscription_id)
+    if subscription["status"] in standing.ENDED:
+        raise no_such("subscription", subscription_id)
+    subscription["cancellation_details"].update(params.get("cancellation_details", {}))
+    cycles.cancel(
+        account,
+        subscription,
+        invoice_now=params.get("invoice_now", False),
+        prorate=params.get("prorate", False),
+    )
+    return subscription
+
+
+@routes.on(
+    "GET /v1/subscriptions",
+    "SubscriptionListParams",
+    "[subscription]",
+    f"{PAGING} created customer status price",
+)
+def list_subscriptions(account: Account, params: Params) -> Obj:
+    wanted, price_id = params.get("status"), params.get("price")
+
+    def keep(subscription: Obj) -> bool:
+        if price_id and all(item["price"]["id"] != price_id for item in subscription["items"]["data"]):
+            return False
+        status: str = subscription["status"]
+        if wanted is None:
+            return status != "canceled"
+        return wanted in ("all", status) or (wanted == "ended" and status in standing.ENDED)
+
+    return page(account, "subscription", customer_label(account, params), params, keep)
