@@ -222,3 +222,18 @@ async def test_nothing_is_left_to_send_a_request_after_pay_has_returned():
         relay.mute = False
         await until(lambda: not relay.connections)
         assert wallet.payments == 0
+
+
+async def test_a_burst_of_dials_that_the_relay_sheds_refuses_no_wallet():
+    outcomes = []
+
+    async def ask():
+        outcomes.append((await pay(url, seconds=30)).outcome)
+
+    async with sandbox() as (network, wallets, _):
+        wallet = network.add_wallet(0, "claims-paid")
+        url = await wallets.connect(wallet.id)
+        async with anyio.create_task_group() as tasks:
+            for _ in range(220):
+                tasks.start_soon(ask)
+    assert (outcomes, wallet.pay_requests) == ([PayOutcome.CLAIMS_PAID] * 220, 220)

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import random
 import socket
 import ssl
 import struct
@@ -11,7 +12,7 @@ from urllib.parse import urlsplit
 
 import anyio
 from websockets.asyncio.client import ClientConnection, connect
-from websockets.exceptions import InvalidStatus, WebSocketException
+from websockets.exceptions import ConnectionClosed, InvalidMessage, InvalidStatus, WebSocketException
 
 from caravel_billing.errors import InvalidInput, Unavailable
 from caravel_billing.gateways.nostr.addresses import public_addresses
@@ -20,6 +21,7 @@ from caravel_billing.nwc_url import parse_relay_url
 CONNECT_SECONDS = 8
 CLOSE_SECONDS = 0.5
 MAX_ADDRESSES = 4
+REDIAL_SECONDS = (0.1, 0.25, 0.5, 1, 2)
 
 # At debug level websockets logs each URL, query string included.
 _SILENT = logging.Logger("silent", level=logging.CRITICAL + 1)
@@ -53,9 +55,13 @@ async def dial(url: str, *, public_only: bool, max_frame_bytes: int) -> ClientCo
     try:
         with anyio.fail_after(CONNECT_SECONDS):
             url = parse_relay_url(url)
-            if public_only:
-                return await _dial_public(url, max_frame_bytes)
-            return await _handshake(url, max_frame_bytes)
+            attempt = _dial_public if public_only else _handshake
+            # A busy nostr relay drops handshakes, as when many tenants of one wallet renew together.
+            for pause_seconds in REDIAL_SECONDS:
+                with suppress(InvalidMessage, ConnectionClosed, ConnectionResetError, EOFError):
+                    return await attempt(url, max_frame_bytes)
+                await anyio.sleep(pause_seconds * random.uniform(0.5, 1.5))
+            return await attempt(url, max_frame_bytes)
     except TimeoutError:
         problem = "did not answer in time"
     except InvalidStatus as error:
