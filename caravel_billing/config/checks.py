@@ -1,0 +1,71 @@
+"""What makes a well-formed configuration unfit to run. Each problem names the key and the cure."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+from caravel_billing.config.sections import Config
+
+
+def problems(config: Config) -> Iterator[str]:
+    yield from _stripe(config)
+    yield from _required(config)
+    yield from _plans(config)
+
+
+def _stripe(config: Config) -> Iterator[str]:
+    key = config.stripe.secret_key.get_secret_value()
+    if not key:
+        yield "stripe.secret_key is empty: paste a secret key from Stripe's Dashboard, or set STRIPE_SECRET_KEY"
+    elif not key.startswith(("sk_", "rk_")):
+        yield "stripe.secret_key must start with sk_ or rk_: use a secret or restricted key, not the publishable one"
+    elif not (key.isascii() and key.replace("_", "").isalnum()):
+        yield "stripe.secret_key holds a space or a stray character: paste it again"
+    elif config.stripe.is_test_mode and config.environment == "production":
+        yield (
+            'stripe.secret_key is a test key, but environment is "production": '
+            'use a live key, or set environment = "development"'
+        )
+    secrets = [secret.get_secret_value() for secret in config.stripe.webhook_secret]
+    if not secrets:
+        yield (
+            "stripe.webhook_secret is empty: paste the signing secret of the webhook endpoint, "
+            "or set STRIPE_WEBHOOK_SECRET"
+        )
+    elif not all(secret.startswith("whsec_") for secret in secrets):
+        yield "stripe.webhook_secret must start with whsec_: copy the endpoint's signing secret, not its id"
+
+
+def _required(config: Config) -> Iterator[str]:
+    if not config.lightning.nwc_url:
+        yield "lightning.nwc_url is empty: paste your wallet's nostr+walletconnect:// URL, or set NWC_URL"
+    if config.lightning.min_rate_sources > len(set(config.lightning.rate_sources)):
+        yield "lightning.min_rate_sources is more than lightning.rate_sources lists: lower it, or add a source"
+    if not config.nostr.robot_secret:
+        yield "nostr.robot_secret is empty: use the one that `caravel-billing init` writes, or set ROBOT_SECRET"
+    if not config.nostr.indexer_relays:
+        yield 'nostr.indexer_relays is empty, so no DM could be sent: list one, such as "wss://purplepag.es"'
+    if not config.database.encryption_keys:
+        yield "database.encryption_keys is empty: make one with `openssl rand -base64 32`"
+    if not config.server.public_url and config.environment == "production":
+        yield "server.public_url is empty: set the https:// address at which tenants and Stripe reach this daemon"
+    if config.stream.relays and not config.stream.platform_pubkeys:
+        yield "stream.platform_pubkeys is empty, so no event would be believed: add your platform's pubkey"
+    if config.stream.platform_pubkeys and not config.stream.relays:
+        yield "stream.relays is empty, so the platform would hear nothing: add the nostr relay it publishes to"
+
+
+def _plans(config: Config) -> Iterator[str]:
+    if not config.plans:
+        yield "plans is empty: add a [[plans]] table, or remove the key to get the default plans"
+    for plan_id in _repeated(plan.id for plan in config.plans):
+        yield f'plans: two have the id "{plan_id}": give each its own'
+    for price_id in _repeated(plan.stripe_price_id for plan in config.plans if plan.stripe_price_id):
+        sharing = " and ".join(plan.id for plan in config.plans if plan.stripe_price_id == price_id)
+        yield f"plans: {sharing} have the same stripe_price_id: give each plan its own price"
+    for plan in config.plans:
+        if plan.stripe_price_id and not plan.amount:
+            yield f'plans: "{plan.id}" has a stripe_price_id but no amount: set amount to what that price charges'
+
+
+def _repeated(values: Iterable[str]) -> list[str]:
+    return [value for value, count in Counter(values).items() if count > 1]

@@ -1,0 +1,160 @@
+"""Reads the file, lays credentials and the environment over it, and reports every problem at once."""
+
+import codecs
+import difflib
+import os
+import re
+import tomllib
+import typing
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from caravel_billing.config import checks
+from caravel_billing.config.sections import Config, Section
+from caravel_billing.errors import ConfigError
+
+SHORT_NAMES = {
+    "STRIPE_SECRET_KEY": ("stripe", "secret_key"),
+    "STRIPE_WEBHOOK_SECRET": ("stripe", "webhook_secret"),
+    "NWC_URL": ("lightning", "nwc_url"),
+    "DATABASE_URL": ("database", "url"),
+    "ROBOT_SECRET": ("nostr", "robot_secret"),
+}
+Location = Sequence[str | int]
+
+
+def config_path(path: str | os.PathLike[str] | None = None) -> Path:
+    return Path(path or os.environ.get("CARAVEL_CONFIG") or "config.toml")
+
+
+def load_config(path: str | os.PathLike[str] | None = None) -> Config:
+    """The configuration at `path`, else at `$CARAVEL_CONFIG`, else in `./config.toml`. Raises `ConfigError`."""
+    file = config_path(path)
+    try:
+        raw = tomllib.loads(read_text(file))
+    except tomllib.TOMLDecodeError as error:
+        raise ConfigError(
+            [f"{file} is not valid TOML: {error}. Text goes in straight double quotes"]
+        ) from None
+    for location, value in _overrides(os.environ):
+        put(raw, location, value)
+    return parse_config(raw)
+
+
+def parse_config(raw: Mapping[str, Any]) -> Config:
+    """Checks values that are laid out as in the file."""
+    try:
+        config = Config.model_validate(raw)
+    except ValidationError as error:
+        faults = [fault for fault in error.errors() if fault["type"] != "default_factory_not_called"]
+        raise ConfigError([*map(_describe, faults), *_problems_beside(raw, faults)]) from None
+    if problems := list(checks.problems(config)):
+        raise ConfigError(problems)
+    return config
+
+
+def put(raw: dict[str, Any], location: Sequence[str], value: object) -> None:
+    """Sets one key, making the sections on the way."""
+    for name in location[:-1]:
+        raw = raw.setdefault(name, {})
+        if not isinstance(raw, dict):
+            raise ConfigError([f"{_dotted(location)} cannot be set by itself: {name} is not a section"])
+    raw[location[-1]] = value
+
+
+def read_text(file: Path) -> str:
+    """A file as editors save it: UTF-8 or UTF-16, with any line ending."""
+    try:
+        data = file.read_bytes()
+    except FileNotFoundError:
+        raise ConfigError([f"{file} does not exist: write one with `caravel-billing init`"]) from None
+    except OSError as error:
+        raise ConfigError([f"{file} cannot be read: {error.strerror}"]) from None
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return re.sub(r"\r\n?", "\n", data.decode(encoding))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ConfigError([f"{file} line {line} is in an unknown encoding: save the file as UTF-8"]) from None
+
+
+def _overrides(environ: Mapping[str, str]) -> Iterator[tuple[Sequence[str], str]]:
+    """Weakest first: credentials, then the environment; in each, short names and then full ones."""
+    directory = environ.get("CREDENTIALS_DIRECTORY")
+    files = Path(directory).glob("*") if directory else ()
+    credentials = {file.name: read_text(file).strip() for file in files if _location(file.name)}
+    for source in (credentials, environ):
+        for name in sorted(source, key=lambda name: name not in SHORT_NAMES):
+            location = _location(name)
+            if location and (source[name].strip() or name not in SHORT_NAMES):
+                yield location, source[name]
+
+
+def _location(name: str) -> Sequence[str] | None:
+    if name == "CARAVEL_ENVIRONMENT" or (name.startswith("CARAVEL_") and "__" in name):
+        return name.removeprefix("CARAVEL_").lower().split("__")
+    return SHORT_NAMES.get(name)
+
+
+def _problems_beside(raw: Mapping[str, Any], faults: Sequence[ErrorDetails]) -> list[str]:
+    """What else is wrong once the malformed keys are set aside, so that one run shows it all."""
+    rest = {name: dict(value) if isinstance(value, dict) else value for name, value in raw.items()}
+    for fault in faults:
+        section, *keys = fault["loc"]
+        if keys and isinstance(table := rest.get(str(section)), dict):
+            table.pop(keys[0], None)
+        else:
+            rest.pop(str(section), None)
+    told = tuple(_dotted(fault["loc"][:2]) for fault in faults)
+    return [line for line in checks.problems(Config.model_validate(rest)) if not line.startswith(told)]
+
+
+def _describe(fault: ErrorDetails) -> str:
+    key = _dotted(fault["loc"])
+    if fault["type"] == "extra_forbidden":
+        return f"{key} is not a known key: {_suggestion(fault['loc'])}"
+    if fault["type"] == "missing":
+        return f"{key} is missing: add it"
+    if fault["type"] == "model_type":
+        return f"{key} must be a section of keys, not a single value"
+    if fault["type"] == "tuple_type":
+        return f"{key} must be a list: write [...], or [[{key}]] above each table"
+    reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "must", 1)
+    return f"{key} {reason}" if reason.startswith(("is ", "must ", "has ")) else f"{key}: {reason}"
+
+
+def _suggestion(location: Location) -> str:
+    *sections, name = [part for part in location if isinstance(part, str)]
+    known = list(_known_keys(Config, ()))
+    siblings = [key[-1] for key in known if list(key[:-1]) == sections]
+    elsewhere = [key for key in known if key[-1] == name]
+    if elsewhere:
+        return f"did you mean {_dotted(elsewhere[0])}?"
+    if close := difflib.get_close_matches(name.lower(), siblings, n=1, cutoff=0.5):
+        return f"did you mean {_dotted([*location[:-1], close[0]])}?"
+    return f"remove it, or use one of {', '.join(siblings)}"
+
+
+def _known_keys(model: type[Section], prefix: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
+    for name, field in model.model_fields.items():
+        yield (*prefix, name)
+        for inner in (field.annotation, *typing.get_args(field.annotation)):
+            if isinstance(inner, type) and issubclass(inner, Section):
+                yield from _known_keys(inner, (*prefix, name))
+
+
+def _dotted(location: Location) -> str:
+    # A secret pasted where a key belongs must not be repeated.
+    names = [part if isinstance(part, int) or len(part) <= 28 else f"{part[:6]}..." for part in location]
+    return "".join(f"[{name}]" if isinstance(name, int) else f".{name}" for name in names).lstrip(".")

@@ -1,0 +1,128 @@
+"""Every configuration key, with its default. Durations are held as seconds."""
+
+from functools import cached_property
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, SecretStr
+
+from caravel_billing.clock import DAY, HOUR, MINUTE
+from caravel_billing.config.values import (
+    Amount,
+    Currency,
+    DatabaseUrl,
+    Duration,
+    EncryptionKey,
+    Name,
+    NostrSecret,
+    Origin,
+    Pubkey,
+    RelayUrl,
+    Seconds,
+    Secret,
+    Several,
+    Text,
+    WalletUrl,
+    WebUrl,
+)
+
+RateSourceName = Literal["coinbase", "kraken", "bitstamp", "mempool"]
+_UNSET = SecretStr("")
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
+
+
+class Server(Section):
+    host: Text = "127.0.0.1"
+    port: int = Field(default=2892, ge=1, le=65535)
+    public_url: WebUrl = ""
+    admins: Several[Pubkey] = ()
+    allow_origins: Several[Origin] = ()
+    session_auth: bool = False
+    requests_per_minute: int = Field(default=600, ge=0)
+
+
+class Database(Section):
+    url: DatabaseUrl = SecretStr("sqlite:///caravel-billing.db")
+    encryption_keys: Several[EncryptionKey] = ()
+    lease: Duration = MINUTE
+
+
+class Billing(Section):
+    currency: Currency = "usd"
+    grace: Duration = 7 * DAY
+    retry_every: Duration = DAY
+
+
+class Stripe(Section):
+    secret_key: Secret = _UNSET
+    webhook_secret: Several[Secret] = ()
+    api_base: WebUrl = "https://api.stripe.com"
+    requests_per_second: int | None = Field(default=None, ge=1)
+
+    @property
+    def is_test_mode(self) -> bool:
+        return self.secret_key.get_secret_value().startswith(("sk_test_", "rk_test_"))
+
+
+class Lightning(Section):
+    nwc_url: WalletUrl = _UNSET
+    pay_timeout: Duration = MINUTE
+    auto_quote_ttl: Duration = 10 * MINUTE
+    manual_quote_ttl: Duration = HOUR
+    rate_sources: Several[RateSourceName] = ("coinbase", "kraken", "bitstamp", "mempool")
+    rate_source_urls: dict[RateSourceName, WebUrl] = {}
+    min_rate_sources: int = Field(default=2, ge=1)
+    rate_refresh: Seconds = Field(default=MINUTE, le=5 * MINUTE)
+
+
+class Nostr(Section):
+    robot_secret: NostrSecret = _UNSET
+    name: Text = "Relay hosting"
+    about: Text = ""
+    picture: Text = ""
+    outbox_relays: Several[RelayUrl] = ()
+    indexer_relays: Several[RelayUrl] = ()
+    messaging_relays: Several[RelayUrl] = ()
+    allow_private_relays: bool = False
+
+
+class Stream(Section):
+    relays: Several[RelayUrl] = ()
+    platform_pubkeys: Several[Pubkey] = ()
+
+
+class Plan(Section):
+    id: Name
+    name: Text = Field(default_factory=lambda plan: str(plan.get("id", "")).title())
+    amount: Amount = 0
+    stripe_price_id: Text | None = None
+    metered: bool = Field(default_factory=lambda plan: bool(plan.get("amount")))
+    features: dict[str, JsonValue] = {}
+
+    @property
+    def is_paid(self) -> bool:
+        return self.amount > 0 or self.metered
+
+
+class Config(Section):
+    """A checked configuration. `load_config` makes one."""
+
+    environment: Literal["production", "development"] = "production"
+    server: Server = Server()
+    database: Database = Database()
+    billing: Billing = Billing()
+    stripe: Stripe = Stripe()
+    lightning: Lightning = Lightning()
+    nostr: Nostr = Nostr()
+    stream: Stream = Stream()
+    plans: tuple[Plan, ...] = (Plan(id="free"), Plan(id="basic", amount=500), Plan(id="growth", amount=2500))
+
+    @cached_property
+    def plans_by_id(self) -> dict[str, Plan]:
+        return {plan.id: plan for plan in self.plans}
+
+    @property
+    def public_url(self) -> str:
+        return self.server.public_url or f"http://{self.server.host}:{self.server.port}"

@@ -1,0 +1,137 @@
+"""The kinds of value that a key can hold. Each takes what people really type, or says why it cannot."""
+
+import re
+from collections.abc import Callable
+from typing import Annotated, Any, TypeVar
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BeforeValidator, SecretStr
+
+from caravel_billing import keys, nwc_url
+from caravel_billing.clock import DAY, HOUR, MINUTE
+from caravel_billing.errors import InvalidInput
+
+T = TypeVar("T")
+
+_UNIT_SECONDS = {"s": 1, "m": MINUTE, "h": HOUR, "d": DAY}
+_QUOTES = "\"'\u2018\u2019\u201c\u201d"
+MAX_AMOUNT = 99_999_999  # Stripe's own limit
+
+
+def parse_duration(value: object) -> int:
+    """Seconds in `"90s"`, `"10m"`, `"24h"` or `"7d"`."""
+    found = re.fullmatch(r"([0-9]{1,9}) ?([smhd])", value.strip()) if isinstance(value, str) else None
+    if not found:
+        raise InvalidInput('is not a duration: write a whole number and a unit, as "90s", "10m", "24h", "7d"')
+    return int(found[1]) * _UNIT_SECONDS[found[2]]
+
+
+def unquoted(value: object) -> object:
+    """A pasted value without the spaces and quotes that came along with it."""
+    return value.strip().strip(_QUOTES).strip() if isinstance(value, str) else value
+
+
+def _reading(parse: Callable[[Any], T]) -> Callable[[object], T]:
+    def read(value: object) -> T:
+        try:
+            return parse(value)
+        except InvalidInput as error:
+            raise ValueError(str(error)) from None
+
+    return read
+
+
+def _text(parse: Callable[[str], str], *, optional: bool = False) -> BeforeValidator:
+    def read(value: object) -> str:
+        text = unquoted(value)
+        if not isinstance(text, str):
+            raise InvalidInput("must be text: put it in double quotes")
+        return "" if optional and not text else parse(text)
+
+    return BeforeValidator(_reading(read))
+
+
+def _at_least_a_second(seconds: int) -> int:
+    if seconds < 1:
+        raise ValueError('must be at least "1s"')
+    return seconds
+
+
+def _listed(value: object) -> object:
+    if isinstance(value, str):
+        return [part for part in re.split(r"[,\s]+", value.strip().strip("[]")) if unquoted(part)]
+    return value
+
+
+def _web_url(text: str) -> str:
+    try:
+        parts = urlsplit(text)
+        fit = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        fit = False
+    if not fit or parts.query or parts.fragment or parts.username or re.search(r"\s", text):
+        raise InvalidInput('is not a web address: write it as "https://billing.example.com"')
+    return f"{parts.scheme}://{parts.netloc.lower()}{parts.path.rstrip('/')}"
+
+
+def _origin(text: str) -> str:
+    url = _web_url(text)
+    if urlsplit(url).path:
+        raise InvalidInput('has a path: an origin is only scheme and host, as "https://app.example.com"')
+    return url
+
+
+def _database_url(text: str) -> str:
+    scheme, separator, rest = text.partition("://")
+    backend = scheme.lower().partition("+")[0]
+    if separator and backend in ("postgres", "postgresql"):
+        return f"postgresql://{rest}"
+    if separator and backend == "sqlite" and rest.startswith("/") and rest not in ("/", "/:memory:"):
+        return f"sqlite://{rest}"
+    raise InvalidInput('must be "sqlite:///FILE" or "postgresql://USER:PASSWORD@HOST/NAME"')
+
+
+def _encryption_key(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_+/-]{43}=", text):
+        raise InvalidInput("is not 32 bytes in base64: make one with `openssl rand -base64 32`")
+    return text
+
+
+def _currency(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z]{3}", text):
+        raise InvalidInput('is not a currency: write its three-letter code, as "usd"')
+    return text.lower()
+
+
+def _minor_units(value: object) -> int:
+    if isinstance(value, str) and re.fullmatch(r"[0-9]{1,12}", value.strip()):
+        value = int(value)
+    if not isinstance(value, int) or isinstance(value, bool):
+        raise ValueError("is counted in the currency's smallest unit, with no point: for $5.00 write 500")
+    if not 0 <= value <= MAX_AMOUNT:
+        raise ValueError(f"must be from 0 to {MAX_AMOUNT}")
+    return value
+
+
+def _name(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}", text):
+        raise InvalidInput("must be 1 to 64 letters, digits, dots, dashes or underscores")
+    return text
+
+
+Several = Annotated[tuple[T, ...], BeforeValidator(_listed)]
+Text = Annotated[str, BeforeValidator(unquoted)]
+Name = Annotated[str, _text(_name)]
+Secret = Annotated[SecretStr, _text(str)]
+Seconds = Annotated[int, BeforeValidator(_reading(parse_duration))]
+Duration = Annotated[Seconds, AfterValidator(_at_least_a_second)]
+Amount = Annotated[int, BeforeValidator(_minor_units)]
+Currency = Annotated[str, _text(_currency)]
+Pubkey = Annotated[str, _text(keys.parse_pubkey)]
+NostrSecret = Annotated[SecretStr, _text(keys.parse_secret, optional=True)]
+RelayUrl = Annotated[str, _text(nwc_url.parse_relay_url)]
+WalletUrl = Annotated[SecretStr, _text(lambda text: nwc_url.parse_nwc_url(text).reveal(), optional=True)]
+WebUrl = Annotated[str, _text(_web_url, optional=True)]
+Origin = Annotated[str, _text(_origin)]
+DatabaseUrl = Annotated[SecretStr, _text(_database_url)]
+EncryptionKey = Annotated[SecretStr, _text(_encryption_key)]

@@ -1,0 +1,133 @@
+"""The one way to call Stripe: paced under its limits, retried where that is safe, with our own errors."""
+
+import re
+from collections.abc import AsyncIterator, Mapping
+from typing import Any
+
+import anyio
+import stripe
+from tenacity import AsyncRetrying, retry_if_exception, stop_after_attempt, wait_random_exponential
+
+from caravel_billing.gateways.provider import (
+    CardDeclined,
+    ProviderFailed,
+    ProviderMissing,
+    ProviderRefused,
+    ProviderUnavailable,
+)
+
+Json = dict[str, Any]
+
+PAGE_SIZE = 100
+TRIES = 4
+ENDPOINT_REQUESTS_PER_SECOND = 24  # Stripe allows 25, and 100 in all
+_ID = re.compile(r"/[a-z]+_[^/]*[0-9A-Z][^/]*")
+_DECLINES = {
+    "authentication_required": "your bank wants you to confirm the payment",
+    "invoice_payment_intent_requires_action": "your bank wants you to confirm the payment",
+    "expired_card": "it has expired",
+    "insufficient_funds": "it has too little credit left",
+}
+
+
+class Pace:
+    """Spaces calls evenly, first come first served."""
+
+    def __init__(self, per_second: float) -> None:
+        self._gap = 1 / per_second
+        self._free_at = 0.0
+
+    async def wait(self) -> None:
+        now = anyio.current_time()
+        turn = max(now, self._free_at)
+        self._free_at = turn + self._gap
+        if turn - now > 0.001:
+            await anyio.sleep(turn - now)
+
+
+class StripeCalls:
+    """Answers are plain JSON: the SDK's objects take twenty times as long to build, on the event loop."""
+
+    def __init__(
+        self, client: stripe.StripeClient, *, requests_per_second: int, retry_seconds: float = 0.5
+    ) -> None:
+        self._client = client
+        self._retry_seconds = retry_seconds
+        self._overall = Pace(requests_per_second)
+        self._endpoint_rate = ENDPOINT_REQUESTS_PER_SECOND * max(1, requests_per_second / 100)
+        self._endpoints: dict[str, Pace] = {}
+
+    async def get(self, path: str, params: Mapping[str, Any] | None = None) -> Json:
+        return await self._call("get", path, params or {})
+
+    async def find(self, path: str, params: Mapping[str, Any] | None = None) -> Json | None:
+        try:
+            return await self.get(path, params)
+        except ProviderMissing:
+            return None
+
+    async def post(self, path: str, params: Mapping[str, Any], key: str | None) -> Json:
+        """Only a call that changes no one's money may go without a key."""
+        return await self._call("post", path, {**params, "idempotency_key": key} if key else params)
+
+    async def delete(self, path: str, params: Mapping[str, Any]) -> Json:
+        return await self._call("delete", path, params)
+
+    async def pages(self, path: str, params: Mapping[str, Any]) -> AsyncIterator[list[Json]]:
+        cursor: Json = {}
+        while True:
+            page = await self.get(path, {**params, "limit": PAGE_SIZE, **cursor})
+            yield page["data"]
+            if not page["has_more"]:
+                return
+            cursor = {"starting_after": page["data"][-1]["id"]}
+
+    async def all(self, path: str, params: Mapping[str, Any]) -> list[Json]:
+        return [item async for page in self.pages(path, params) for item in page]
+
+    async def _call(self, method: str, path: str, params: Mapping[str, Any]) -> Json:
+        retrying = AsyncRetrying(
+            retry=retry_if_exception(lambda error: _worth_repeating(method, error)),
+            wait=wait_random_exponential(self._retry_seconds),
+            stop=stop_after_attempt(TRIES),
+            reraise=True,
+        )
+        try:
+            return await retrying(self._send, method, path, params)
+        except stripe.StripeError as error:
+            raise _our_error(f"{method.upper()} {path}", error) from None
+
+    async def _send(self, method: str, path: str, params: Mapping[str, Any]) -> Json:
+        endpoint = f"{method} {_ID.sub('/{id}', path)}"
+        await self._endpoints.setdefault(endpoint, Pace(self._endpoint_rate)).wait()
+        await self._overall.wait()
+        response = await self._client.raw_request_async(method, path, **params)  # type: ignore[no-untyped-call]
+        data: Json = response.data
+        return data
+
+
+def _worth_repeating(method: str, error: BaseException) -> bool:
+    if not isinstance(error, stripe.StripeError):
+        return False
+    status = error.http_status
+    return status is None or status in (409, 429) or (status >= 500 and method == "get")
+
+
+def _our_error(request: str, error: stripe.StripeError) -> Exception:
+    status = error.http_status
+    body = error.json_body if isinstance(error.json_body, dict) else {}
+    detail = body["error"] if isinstance(body.get("error"), dict) else {}
+    if status in (401, 403):  # Stripe's own message quotes part of the key
+        return ProviderUnavailable(f"Stripe does not let stripe.secret_key do {request} (HTTP {status}).")
+    if status == 500:
+        return ProviderFailed(f"Stripe failed at {request} (HTTP 500).")
+    if status is None or status in (409, 429) or status > 500 or not detail:
+        return ProviderUnavailable(f"Stripe gave no answer to {request} ({status or 'no connection'}).")
+    if detail.get("type") == "card_error" or detail.get("code") in _DECLINES:
+        codes = (detail.get("decline_code"), detail.get("code"))
+        reason = next((_DECLINES[code] for code in codes if code in _DECLINES), "it was declined")
+        return CardDeclined(reason, do_not_retry=detail.get("advice_code") == "do_not_try_again")
+    message = f"Stripe refused {request}: {detail.get('message')}"
+    if detail.get("code") == "resource_missing":
+        return ProviderMissing(message, detail.get("param") or "")
+    return ProviderRefused(message)

@@ -1,0 +1,250 @@
+"""`PaymentProvider` on Stripe. Each set of parameters is typed by the SDK's own generated definitions."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager
+from typing import TYPE_CHECKING
+
+import anyio
+import stripe
+
+from caravel_billing.gateways.provider import (
+    ENDED,
+    BalanceChange,
+    Card,
+    Event,
+    ItemChange,
+    Line,
+    ProviderMissing,
+    ProviderRefused,
+    RemoteInvoice,
+    RemoteSubscription,
+)
+from caravel_billing.gateways.stripe import parsing
+from caravel_billing.gateways.stripe.calls import Json, StripeCalls
+from caravel_billing.gateways.stripe.webhooks import EVENT_TYPES
+
+if TYPE_CHECKING:
+    from stripe import params as p
+
+TIMEOUT_SECONDS = 20
+_PAYMENTS = ["payments.data.payment.payment_intent"]
+
+
+@asynccontextmanager
+async def connect(secret_key: str, api_base: str, requests_per_second: int) -> AsyncIterator[StripeCalls]:
+    stripe.enable_telemetry = False  # it would write under ~/.config
+    http = stripe.HTTPXClient(timeout=TIMEOUT_SECONDS)
+    try:
+        client = stripe.StripeClient(secret_key, http_client=http, base_addresses={"api": api_base})
+        yield StripeCalls(client, requests_per_second=requests_per_second)
+    finally:
+        with anyio.CancelScope(shield=True):
+            await http.close_async()  # type: ignore[no-untyped-call]
+
+
+class StripeProvider:
+    def __init__(self, calls: StripeCalls, *, installation: str, currency: str) -> None:
+        self.calls = calls
+        self._installation = installation
+        self._currency = currency
+
+    # Customers
+
+    async def find_customer(self, tenant: str) -> str | None:
+        params: p.CustomerSearchParams = {"query": f"metadata['{parsing.TENANT}']:'{tenant}'"}
+        try:
+            found = (await self.calls.get("/v1/customers/search", params))["data"]
+        except ProviderRefused:  # accounts in some countries have no search
+            return None
+        ours = [each for each in found if each["metadata"].get(parsing.INSTALLATION) == self._installation]
+        return max(ours, key=lambda each: each["created"])["id"] if ours else None
+
+    async def create_customer(self, tenant: str, *, key: str) -> str:
+        params: p.CustomerCreateParams = {"name": tenant[:16], "metadata": self._mark(tenant)}
+        return str((await self.calls.post("/v1/customers", params, key))["id"])
+
+    async def portal_url(self, customer_id: str, return_url: str | None) -> str:
+        params: p.billing_portal.SessionCreateParams = {"customer": customer_id}
+        if return_url:
+            params["return_url"] = return_url
+        return str((await self.calls.post("/v1/billing_portal/sessions", params, None))["url"])
+
+    async def cards(self, customer_id: str) -> list[Card]:
+        customer = await self.calls.find(f"/v1/customers/{customer_id}")
+        if customer is None or customer.get("deleted"):
+            return []
+        default_id = parsing.dig(customer, "invoice_settings", "default_payment_method")
+        listed = await self.calls.all(f"/v1/customers/{customer_id}/payment_methods", {})
+        return [parsing.card(each, default_id) for each in listed]
+
+    async def set_default_card(self, customer_id: str, card_id: str, *, key: str) -> None:
+        params: p.CustomerUpdateParams = {"invoice_settings": {"default_payment_method": card_id}}
+        await self.calls.post(f"/v1/customers/{customer_id}", params, key)
+
+    async def balance_changes(self, customer_id: str) -> list[BalanceChange]:
+        listed = await self.calls.all(f"/v1/customers/{customer_id}/balance_transactions", {})
+        return [parsing.balance_change(each) for each in listed]
+
+    async def add_credit(
+        self, customer_id: str, amount: int, *, description: str, reference: str, key: str
+    ) -> None:
+        params: p.CustomerBalanceTransactionCreateParams = {
+            "amount": -amount,
+            "currency": self._currency,
+            "description": description,
+            "metadata": {parsing.REFERENCE: reference},
+        }
+        await self.calls.post(f"/v1/customers/{customer_id}/balance_transactions", params, key)
+
+    # Prices
+
+    async def find_price(self, lookup_key: str) -> str | None:
+        params: p.PriceListParams = {"lookup_keys": [lookup_key]}
+        found = (await self.calls.get("/v1/prices", params))["data"]
+        return found[0]["id"] if found else None
+
+    async def create_price(self, lookup_key: str, *, plan: str, name: str, amount: int, key: str) -> str:
+        params: p.PriceCreateParams = {
+            "currency": self._currency,
+            "unit_amount": amount,
+            "recurring": {"interval": "month"},
+            "lookup_key": lookup_key,
+            "product_data": {"name": name, "metadata": {parsing.PLAN: plan}},
+            "metadata": {parsing.PLAN: plan},
+        }
+        return str((await self.calls.post("/v1/prices", params, key))["id"])
+
+    # Subscriptions
+
+    async def subscription(self, subscription_id: str) -> RemoteSubscription | None:
+        body = await self.calls.find(f"/v1/subscriptions/{subscription_id}")
+        return self._subscription(body) if body else None
+
+    async def live_subscriptions(
+        self, customer_id: str | None = None
+    ) -> AsyncIterator[list[RemoteSubscription]]:
+        params: p.SubscriptionListParams = {"customer": customer_id} if customer_id else {}
+        async for page in self.calls.pages("/v1/subscriptions", params):
+            yield [self._subscription(each) for each in page if each["status"] not in ENDED]
+
+    async def create_subscription(
+        self, customer_id: str, tenant: str, quantities: Mapping[str, int], *, key: str
+    ) -> RemoteSubscription:
+        params: p.SubscriptionCreateParams = {
+            "customer": customer_id,
+            "items": [{"price": price, "quantity": count} for price, count in sorted(quantities.items())],
+            "collection_method": "charge_automatically",
+            # Anything else would charge a card inside this call, before the wallet was asked.
+            "payment_behavior": "default_incomplete",
+            "metadata": self._mark(tenant),
+        }
+        return self._subscription(await self.calls.post("/v1/subscriptions", params, key))
+
+    async def update_subscription(
+        self, subscription_id: str, changes: Sequence[ItemChange], *, prorate: bool, key: str
+    ) -> RemoteSubscription:
+        params: p.SubscriptionUpdateParams = {
+            "items": [_item_params(change) for change in changes],
+            "proration_behavior": "create_prorations" if prorate else "none",
+        }
+        return self._subscription(await self.calls.post(f"/v1/subscriptions/{subscription_id}", params, key))
+
+    async def cancel_subscription(self, subscription_id: str, *, prorate: bool) -> RemoteSubscription:
+        params: p.SubscriptionCancelParams = {
+            "invoice_now": True,
+            "prorate": prorate,
+            # Stripe keeps this, so even after a crash our cancellation is not taken for the tenant's.
+            "cancellation_details": {"comment": parsing.CANCELLED_BY_US},
+        }
+        return self._subscription(await self.calls.delete(f"/v1/subscriptions/{subscription_id}", params))
+
+    async def preview_lines(self, subscription_id: str) -> Sequence[Line]:
+        params: p.InvoiceCreatePreviewParams = {"subscription": subscription_id}
+        preview = await self.calls.post("/v1/invoices/create_preview", params, None)
+        return [parsing.line(each) for each in preview["lines"]["data"]]
+
+    async def pending_lines(self, customer_id: str) -> Sequence[Line]:
+        params: p.InvoiceItemListParams = {"customer": customer_id, "pending": True}
+        return [parsing.line(each) for each in await self.calls.all("/v1/invoiceitems", params)]
+
+    # Invoices
+
+    async def invoice(self, invoice_id: str) -> RemoteInvoice | None:
+        body = await self.calls.find(f"/v1/invoices/{invoice_id}", {"expand": _PAYMENTS})
+        return await self._invoice(body) if body else None
+
+    async def invoices(self, customer_id: str, *, since: int = 0) -> list[RemoteInvoice]:
+        # Expansion stops at four levels, so a list cannot reach the payment intent that says "processing".
+        params: p.InvoiceListParams = {
+            "customer": customer_id,
+            "created": {"gte": since},
+            "expand": ["data.payments"],
+        }
+        try:
+            listed = await self.calls.all("/v1/invoices", params)
+        except ProviderMissing:
+            return []
+        found = [
+            await (self.invoice(each["id"]) if each["status"] == "open" else self._invoice(each))
+            for each in listed
+        ]
+        return [each for each in found if each]
+
+    async def unpaid_invoices(self) -> AsyncIterator[list[RemoteInvoice]]:
+        for status in ("draft", "open", "uncollectible"):
+            async for page in self.calls.pages("/v1/invoices", {"status": status}):
+                yield [parsing.invoice(each) for each in page]
+
+    async def hold(self, invoice_id: str, *, key: str) -> RemoteInvoice:
+        params: p.InvoiceUpdateParams = {"auto_advance": False, "expand": _PAYMENTS}
+        return await self._post_invoice(invoice_id, params, key)
+
+    async def finalize(self, invoice_id: str, *, key: str) -> RemoteInvoice:
+        params: p.InvoiceFinalizeInvoiceParams = {"auto_advance": False, "expand": _PAYMENTS}
+        return await self._post_invoice(f"{invoice_id}/finalize", params, key)
+
+    async def void(self, invoice_id: str, *, key: str) -> RemoteInvoice:
+        return await self._post_invoice(f"{invoice_id}/void", {}, key)
+
+    async def charge(self, invoice_id: str, card_id: str, *, key: str) -> RemoteInvoice:
+        params: p.InvoicePayParams = {"payment_method": card_id, "expand": _PAYMENTS}
+        return await self._post_invoice(f"{invoice_id}/pay", params, key)
+
+    async def mark_paid(self, invoice_id: str, payment_id: str, *, key: str) -> RemoteInvoice:
+        # Named first: if the answer is lost, the invoice itself says whose money settled it.
+        naming: p.InvoiceUpdateParams = {"metadata": {parsing.PAYMENT: payment_id}, "expand": _PAYMENTS}
+        await self._post_invoice(invoice_id, naming, f"{key}-name")
+        paying: p.InvoicePayParams = {"paid_out_of_band": True, "expand": _PAYMENTS}
+        return await self._post_invoice(f"{invoice_id}/pay", paying, key)
+
+    async def events(self, *, since: int) -> AsyncIterator[list[Event]]:
+        params: p.EventListParams = {"types": list(EVENT_TYPES), "created": {"gte": since}}
+        async for page in self.calls.pages("/v1/events", params):
+            yield [parsing.event(each) for each in page]
+
+    def _mark(self, tenant: str) -> dict[str, str]:
+        return {parsing.TENANT: tenant, parsing.INSTALLATION: self._installation}
+
+    def _subscription(self, body: Json) -> RemoteSubscription:
+        return parsing.subscription(body, self._installation)
+
+    async def _post_invoice(self, path: str, params: Mapping[str, object], key: str) -> RemoteInvoice:
+        return await self._invoice(await self.calls.post(f"/v1/invoices/{path}", params, key))
+
+    async def _invoice(self, body: Json) -> RemoteInvoice:
+        if body["lines"]["has_more"]:
+            body["lines"]["data"] = await self.calls.all(f"/v1/invoices/{body['id']}/lines", {})
+        return parsing.invoice(body)
+
+
+def _item_params(change: ItemChange) -> p.SubscriptionUpdateParamsItem:
+    params: p.SubscriptionUpdateParamsItem = (
+        {"quantity": change.quantity} if change.quantity else {"deleted": True}
+    )
+    if change.item_id:
+        params["id"] = change.item_id
+    if change.price_id:
+        params["price"] = change.price_id
+    return params

@@ -1,0 +1,54 @@
+"""Checks a webhook's signature and reads the little that we take from its body."""
+
+import json
+from collections.abc import Sequence
+
+from stripe import SignatureVerificationError, WebhookSignature
+
+from caravel_billing.errors import InvalidInput
+from caravel_billing.gateways.provider import Event
+from caravel_billing.gateways.stripe import parsing
+
+TOLERANCE_SECONDS = 300
+EVENT_TYPES = (
+    "customer.subscription.deleted",
+    "customer.subscription.updated",
+    "invoice.created",
+    "invoice.finalized",
+    "invoice.marked_uncollectible",
+    "invoice.overdue",
+    "invoice.paid",
+    "invoice.payment_action_required",
+    "invoice.payment_failed",
+    "invoice.payment_succeeded",
+    "invoice.voided",
+    "payment_method.attached",
+)
+
+
+class BadWebhook(InvalidInput):
+    code = "webhook-error"
+
+
+def read_webhook(body: bytes, signature: str, secrets: Sequence[str]) -> Event | None:
+    """None for a genuine event that billing has no use for."""
+    if not any(_is_signed(body, signature, secret) for secret in secrets):
+        raise BadWebhook("The Stripe-Signature header is missing, wrong, or more than five minutes old.")
+    try:
+        parsed = json.loads(body)
+        if parsed["type"] not in EVENT_TYPES:
+            return None
+        event = parsing.event(parsed)
+        if all(name.isprintable() for name in (event.id, event.object_id, event.customer_id or "")):
+            return event
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        pass
+    raise BadWebhook("The body is not a Stripe event.")
+
+
+def _is_signed(body: bytes, signature: str, secret: str) -> bool:
+    try:
+        WebhookSignature.verify_header(body.decode(), signature, secret, TOLERANCE_SECONDS)
+    except (SignatureVerificationError, ValueError, TypeError):
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""The database: its records, its transactions, and one engine each for SQLite and PostgreSQL."""

@@ -1,0 +1,78 @@
+"""What both engines offer: run a function in a transaction, and wake those who wait for a commit."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from random import Random, SystemRandom
+from typing import Concatenate, ParamSpec, TypeVar
+
+import anyio
+from sqlalchemy import Connection
+
+from caravel_billing.clock import Clock
+from caravel_billing.errors import Unavailable
+from caravel_billing.store.transaction import Tx
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class DatabaseUnavailable(Unavailable):
+    code = "database-unavailable"
+
+
+class Database(ABC):
+    def __init__(self, clock: Clock, entropy: Random | None = None) -> None:
+        self._clock = clock
+        self._entropy = entropy or SystemRandom()
+        self._next_signal: dict[str, anyio.Event] = {}
+
+    async def read(self, query: Callable[Concatenate[Tx, P], T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        """Runs `query` on one consistent view of the database."""
+        return await self.run(lambda connection: query(self._begin(connection), *args, **kwargs), write=False)
+
+    async def write(self, change: Callable[Concatenate[Tx, P], T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        """Returns once all of `change` is on disk. It may be run again after a deadlock."""
+
+        def transaction(connection: Connection) -> tuple[T, set[str]]:
+            tx = self._begin(connection)
+            result = change(tx, *args, **kwargs)
+            tx.finish()
+            return result, tx.signals
+
+        result, signals = await self.run(transaction, write=True)
+        self._committed(signals)
+        return result
+
+    def next_signal(self, topic: str) -> anyio.Event:
+        """Set at the next commit that signals `topic`. Another process's may be missed, so poll as well."""
+        if topic not in self._next_signal:
+            self._next_signal[topic] = anyio.Event()
+        return self._next_signal[topic]
+
+    def signal(self, topic: str) -> None:
+        if event := self._next_signal.pop(topic, None):
+            event.set()
+
+    @abstractmethod
+    async def run(self, transaction: Callable[[Connection], T], *, write: bool) -> T:
+        """One transaction on a bare connection. Raises `DatabaseUnavailable`."""
+
+    @abstractmethod
+    async def close(self) -> None: ...
+
+    @contextmanager
+    def as_daemon(self) -> Iterator[bool]:
+        """Held while a daemon runs. Gives True when there can be no other."""
+        yield False
+
+    async def share_signals(self) -> None:
+        """Passes signals between daemons for as long as it runs, where there can be several."""
+        return
+
+    def _begin(self, connection: Connection) -> Tx:
+        return Tx(connection, self._clock.now_ms(), self._entropy)
+
+    def _committed(self, signals: Iterable[str]) -> None:
+        for topic in signals:
+            self.signal(topic)

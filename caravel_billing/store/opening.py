@@ -1,0 +1,53 @@
+"""Opens the configured database and brings its schema up to date."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+import anyio
+from alembic import command
+from alembic.config import Config as AlembicConfig
+from alembic.runtime.migration import MigrationContext
+from alembic.script import ScriptDirectory
+
+from caravel_billing.clock import MINUTE, Clock
+from caravel_billing.errors import ConfigError
+from caravel_billing.store.database import Database
+from caravel_billing.store.sqlite import SqliteDatabase
+from caravel_billing.store.transaction import Tx
+
+MIGRATIONS = Path(__file__).with_name("migrations")
+
+
+@asynccontextmanager
+async def open_database(url: str, clock: Clock, *, lease_seconds: int = MINUTE) -> AsyncIterator[Database]:
+    database: Database
+    if url.startswith("sqlite:///"):
+        database = SqliteDatabase(Path(url.removeprefix("sqlite:///")), clock)
+    else:
+        from caravel_billing.store.postgres import PostgresDatabase  # asyncpg is loaded only where used
+
+        database = PostgresDatabase(url, clock, lease_seconds=lease_seconds)
+    try:
+        await database.write(migrate)
+        yield database
+    finally:
+        with anyio.CancelScope(shield=True):
+            await database.close()
+
+
+def migrate(tx: Tx) -> None:
+    tx.lock("migrate")
+    config = AlembicConfig(attributes={"connection": tx.connection})
+    config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
+    scripts = ScriptDirectory.from_config(config)
+    version = MigrationContext.configure(tx.connection).get_current_revision()
+    if version is not None and version not in {script.revision for script in scripts.walk_revisions()}:
+        raise ConfigError(
+            [
+                f"database.url: its schema ({version}) is newer than this program knows: "
+                "upgrade caravel-billing, or restore a backup made by this version"
+            ]
+        )
+    if version != scripts.get_current_head():
+        command.upgrade(config, "head")

@@ -1,0 +1,108 @@
+"""PostgreSQL: any number of daemons, which wake each other with LISTEN and NOTIFY."""
+
+import secrets
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import anyio
+import asyncpg
+import structlog
+from sqlalchemy import Connection
+from sqlalchemy.exc import DBAPIError, IntegrityError
+from sqlalchemy.exc import TimeoutError as PoolTimeout
+from sqlalchemy.ext.asyncio import create_async_engine
+from tenacity import retry, retry_if_exception, stop_after_attempt
+
+from caravel_billing.clock import Clock
+from caravel_billing.store.database import Database, DatabaseUnavailable
+
+T = TypeVar("T")
+log = structlog.get_logger()
+
+CHANNEL = "caravel_billing"
+POOL_SIZE = 10
+NOTIFY_GAP_SECONDS = 0.02
+_FAILURES = (DBAPIError, PoolTimeout, OSError, asyncpg.PostgresError, asyncpg.InterfaceError)
+
+
+def _is_deadlock(error: BaseException) -> bool:
+    return isinstance(error, DBAPIError) and getattr(error.orig, "sqlstate", None) == "40P01"
+
+
+class PostgresDatabase(Database):
+    def __init__(self, url: str, clock: Clock, *, lease_seconds: int) -> None:
+        super().__init__(clock)
+        self._url = url
+        self._lease_seconds = lease_seconds
+        self._writes = create_async_engine(
+            "postgresql+asyncpg://", async_creator=self._connect, pool_size=POOL_SIZE, max_overflow=0
+        )
+        self._reads = self._writes.execution_options(isolation_level="REPEATABLE READ")
+        self._node = secrets.token_hex(8)
+        self._unshared: set[str] = set()
+
+    async def run(self, transaction: Callable[[Connection], T], *, write: bool) -> T:
+        try:
+            return await self._run(transaction, write)
+        except IntegrityError:
+            raise
+        except _FAILURES as error:
+            raise DatabaseUnavailable(f"The database failed: {_cause(error)}.") from None
+
+    async def close(self) -> None:
+        await self._writes.dispose()
+
+    async def share_signals(self) -> None:
+        while True:
+            try:
+                await self._listen_and_notify()
+            except _FAILURES as error:
+                log.warning("database_listener_lost", reason=_cause(error))
+                await anyio.sleep(1)
+
+    @retry(retry=retry_if_exception(_is_deadlock), stop=stop_after_attempt(5), reraise=True)
+    async def _run(self, transaction: Callable[[Connection], T], write: bool) -> T:
+        # Cancelling halfway would leave the connection in no state to go back to the pool.
+        with anyio.CancelScope(shield=True):
+            async with (self._writes if write else self._reads).begin() as connection:
+                result = await connection.run_sync(transaction)
+        return result
+
+    async def _connect(self) -> Any:
+        # A daemon that freezes inside a transaction must not keep its locks for longer than its leases.
+        limits = {"idle_in_transaction_session_timeout": f"{max(self._lease_seconds, 5)}s"}
+        try:
+            return await asyncpg.connect(self._url, timeout=5, command_timeout=120, server_settings=limits)
+        except ValueError:
+            raise DatabaseUnavailable("database.url is not a PostgreSQL URL that can be used.") from None
+
+    async def _listen_and_notify(self) -> None:
+        # NOTIFY inside a transaction would make all commits queue for one lock, so it is sent afterwards.
+        connection = await self._connect()
+        try:
+            await connection.add_listener(CHANNEL, self._notified)
+            while not connection.is_closed():
+                more = self.next_signal(CHANNEL)
+                while self._unshared:
+                    message = f"{self._node} {self._unshared.pop()}"
+                    await connection.execute("SELECT pg_notify($1, $2)", CHANNEL, message)
+                    await anyio.sleep(NOTIFY_GAP_SECONDS)
+                with anyio.move_on_after(1):
+                    await more.wait()
+        finally:
+            connection.terminate()
+
+    def _notified(self, _connection: object, _pid: int, _channel: str, message: str) -> None:
+        node, _, topic = message.partition(" ")
+        if node != self._node:
+            self.signal(topic)
+
+    def _committed(self, signals: Iterable[str]) -> None:
+        self._unshared.update(signals)
+        super()._committed([*signals, CHANNEL] if signals else [])
+
+
+def _cause(error: BaseException) -> str:
+    # SQLAlchemy's own message would add the statement and its values.
+    cause = getattr(error, "orig", None) or error
+    return (str(cause).splitlines() or [type(cause).__name__])[0].rpartition(">: ")[2]

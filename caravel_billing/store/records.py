@@ -1,0 +1,366 @@
+"""Everything that is stored. Times are Unix seconds and amounts minor units, unless the name says otherwise."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from caravel_billing.store.schema import index, table
+
+RelayStatus = Literal["active", "inactive", "delinquent", "pending"]
+SuspensionCause = Literal["overdue", "first_invoice", "cancelled"]
+InvoiceStatus = Literal["draft", "open", "paid", "void", "uncollectible"]
+InvoiceReason = Literal["first", "renewal", "adjustment", "manual"]
+PaymentMethod = Literal["wallet", "lightning", "card", "balance", "hand", "outside"]
+RoundStep = Literal["wallet", "card", "notice"]
+QuoteKind = Literal["auto", "manual", "deposit"]
+
+OWED: tuple[InvoiceStatus, ...] = ("open", "uncollectible")
+
+
+@dataclass(frozen=True, slots=True)
+class Tenant:
+    pubkey: str
+    created_at: int
+    pay_token: str = field(repr=False)
+    nwc_url_encrypted: str | None = field(default=None, repr=False)
+    nwc_error: str | None = None
+    stripe_customer_id: str | None = None
+    stripe_subscription_id: str | None = None
+    newest_card_id: str | None = None
+    resting_card_id: str | None = None  # its issuer said not to try it again
+    past_due_at: int | None = None
+    first_round_at: int | None = None  # when the 23 hours for a first invoice began; only a payment clears it
+    suspended_at: int | None = None
+    suspension_cause: SuspensionCause | None = None
+    resuming_since: int | None = None
+    unreachable_since: int | None = None  # they list no nostr relay for DMs
+    burst_began_ms: int | None = None  # the first and the latest of a run of relay changes
+    changed_at_ms: int | None = None
+
+
+tenants = table(
+    "tenants",
+    Tenant,
+    index("tenants_by_token", "pay_token", unique=True),
+    index("tenants_by_customer", "stripe_customer_id", unique=True),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Relay:
+    id: str
+    tenant: str
+    subdomain: str
+    plan: str
+    created_at: int
+    switched_on: bool = True
+    status: RelayStatus = "active"
+    stripe_subscription_item_id: str | None = None
+    synced: bool = False
+    sync_error: str | None = None
+    platform_seq: int = -1
+    billing_seq: int = 0
+
+
+relays = table(
+    "relays", Relay, index("relays_by_tenant", "tenant"), index("relays_by_subdomain", "subdomain")
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Activity:
+    """One stored fact. Ids grow in the order of commits, so an id is a cursor."""
+
+    id: int
+    tenant: str
+    created_at: int
+    activity_type: str
+    resource_type: str
+    resource_id: str
+    data: dict[str, Any]
+
+
+activities = table(
+    "activities",
+    Activity,
+    index("activities_by_resource", "resource_id", "id"),
+    index("activities_by_tenant", "tenant", "id"),
+    serial=True,
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Announcement:
+    """An event for the platform, kept until a nostr relay has accepted it."""
+
+    id: int
+    body: dict[str, Any]
+
+
+announcements = table("announcements", Announcement, serial=True)
+
+
+@dataclass(frozen=True, slots=True)
+class StreamRecord:
+    """An event from the platform. Only a refused one keeps its text."""
+
+    id: str
+    topic: str
+    received_at: int
+    error: str | None = None
+    text: str | None = None
+
+
+stream_events = table("stream_events", StreamRecord, index("stream_events_by_age", "received_at"))
+
+
+@dataclass(frozen=True, slots=True)
+class Hint:
+    """A reason to look again: a Stripe event under its own id, or a request of ours."""
+
+    id: str
+    tenant: str
+    type: str
+    object_id: str
+    received_at: int
+    handled_at: int | None = None
+
+
+hints = table("hints", Hint, index("hints_waiting", "tenant", where="handled_at IS NULL"))
+
+
+@dataclass(frozen=True, slots=True)
+class Subscription:
+    """Our copy of a Stripe subscription, as last read."""
+
+    id: str
+    tenant: str
+    status: str
+    items: list[dict[str, Any]]
+    period_end: int
+    ended_at: int | None = None
+    cancelled_by_us: bool = False
+    credit_due: bool = False  # it may have time that was paid for and not served
+    seen_at: int = 0
+
+
+subscriptions = table("subscriptions", Subscription, index("subscriptions_by_tenant", "tenant"))
+
+
+@dataclass(frozen=True, slots=True)
+class Invoice:
+    id: str
+    tenant: str
+    customer: str | None
+    status: InvoiceStatus
+    reason: InvoiceReason
+    currency: str
+    amount_due: int
+    amount_remaining: int
+    period_start: int
+    period_end: int
+    created_at: int
+    lines: list[dict[str, Any]]
+    subscription_id: str | None = None
+    hosted_url: str | None = None
+    held: bool = False  # Stripe will not charge it by itself
+    processing: bool = False
+    paid_at: int | None = None
+    paid_by: PaymentMethod | None = None
+    voided_by_us: bool = False
+    overdue: bool = False  # Stripe said so; our own clock needs no flag
+    failed_at: int | None = None  # a round ended unpaid, or Stripe reported a failed payment
+    tried_at: int | None = None  # the latest round ended
+    round_started_at: int | None = None
+    round_step: RoundStep | None = None
+    round_waits_until: int | None = None
+    round_requested: bool = False
+    wallet_failure: str | None = None
+    card_failure: str | None = None
+
+    @property
+    def is_owed(self) -> bool:
+        return self.status in OWED and self.amount_remaining > 0
+
+
+invoices = table(
+    "invoices",
+    Invoice,
+    index("invoices_by_tenant", "tenant", "created_at"),
+    index("invoices_by_status", "status", "id"),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Quote:
+    payment_hash: str
+    tenant: str
+    invoice_id: str | None
+    kind: QuoteKind
+    bolt11: str
+    amount: int
+    amount_sats: int
+    rate: str  # one bitcoin in major units
+    created_at: int
+    expires_at: int
+    check_at: int | None  # None once it is no longer watched
+    checked_at: int | None = None
+    paid_at: int | None = None
+    received_msats: int | None = None
+
+
+quotes = table(
+    "quotes",
+    Quote,
+    index("quotes_watched", "tenant", where="check_at IS NOT NULL"),
+    index("quotes_by_tenant", "tenant", "created_at"),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Attempt:
+    id: str
+    tenant: str
+    invoice_id: str
+    method: Literal["wallet", "card"]
+    target: str  # the quote's payment hash, or the card's id
+    started_at: int
+    asks: int = 0
+    answered: bool = False
+    ended_at: int | None = None
+    outcome: Literal["paid", "failed", "processing", "superseded"] | None = None
+    reason: str | None = None
+
+
+attempts = table(
+    "attempts",
+    Attempt,
+    index("one_live_attempt_per_invoice", "invoice_id", unique=True, where="ended_at IS NULL"),
+    index("attempts_by_tenant", "tenant", "ended_at"),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Payment:
+    """Money that we hold for an invoice. It is `pending` until Stripe shows the invoice paid by it."""
+
+    id: str
+    tenant: str
+    invoice_id: str
+    method: PaymentMethod
+    amount: int
+    created_at: int
+    state: Literal["pending", "applied", "returned"] = "pending"
+    note: str | None = None
+
+
+payments = table(
+    "payments",
+    Payment,
+    index("one_payment_per_invoice", "invoice_id", unique=True, where="state <> 'returned'"),
+    index("payments_by_tenant", "tenant", "state"),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """One movement in the ledger."""
+
+    id: int
+    source: str  # what caused it; unique, so that nothing is posted twice
+    tenant: str
+    type: str
+    from_account: str
+    to_account: str
+    amount_microcents: int
+    created_at: int
+    metadata: dict[str, Any]
+
+
+ledger = table(
+    "ledger",
+    Entry,
+    index("ledger_once_per_source", "source", unique=True),
+    index("ledger_by_tenant", "tenant", "id"),
+    serial=True,
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Intent:
+    """Something that we set out to create in Stripe. Its id is the idempotency key."""
+
+    purpose: str
+    id: str
+    params: dict[str, Any]
+    created_at: int
+
+
+intents = table("intents", Intent)
+
+
+@dataclass(frozen=True, slots=True)
+class Notice:
+    """A DM. Its words are chosen when it is sent, so that they are true then."""
+
+    id: int
+    key: str  # unique, so that each is produced once
+    recipient: str
+    kind: str
+    facts: dict[str, Any]
+    created_at: int
+    written_at: int | None = None
+    ended_at: int | None = None
+    outcome: Literal["sent", "dropped"] | None = None
+
+
+notices = table(
+    "notices",
+    Notice,
+    index("notices_once_per_key", "key", unique=True),
+    index("notices_by_recipient", "recipient", "ended_at"),
+    serial=True,
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Work:
+    kind: str
+    key: str
+    due_at_ms: int | None = None
+    lease: str | None = None
+    lease_until_ms: int | None = None
+    failures: int = 0
+    error: str | None = None
+
+
+work = table(
+    "work",
+    Work,
+    index("work_by_due_time", "due_at_ms", where="due_at_ms IS NOT NULL"),
+    index("work_leased", "lease_until_ms", where="lease_until_ms IS NOT NULL"),
+    key=("kind", "key"),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Run:
+    """One finished run of a schedule."""
+
+    schedule: str
+    slot: int
+    finished_at: int
+    counts: dict[str, int]
+
+
+runs = table("runs", Run, key=("schedule", "slot"))
+
+
+@dataclass(frozen=True, slots=True)
+class Setting:
+    """A small value that outlives the process, such as a cursor."""
+
+    name: str
+    value: str
+
+
+settings = table("settings", Setting)

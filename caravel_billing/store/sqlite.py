@@ -1,0 +1,75 @@
+"""SQLite: one thread that writes and one that reads, so a whole transaction costs one hop off the loop."""
+
+import asyncio
+import fcntl
+import os
+import sqlite3
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeVar
+
+import anyio.to_thread
+from sqlalchemy import Connection, QueuePool, create_engine
+from sqlalchemy.exc import DBAPIError, IntegrityError
+
+from caravel_billing.clock import Clock
+from caravel_billing.errors import Refused
+from caravel_billing.store.database import Database, DatabaseUnavailable
+
+T = TypeVar("T")
+BUSY_TIMEOUT_SECONDS = 10
+
+
+class SqliteDatabase(Database):
+    def __init__(self, path: Path, clock: Clock) -> None:
+        super().__init__(clock)
+        self.path = path.resolve()
+        self._engine = create_engine("sqlite://", creator=self._connect, poolclass=QueuePool)
+        self._writer = ThreadPoolExecutor(1, "sqlite-writer")
+        self._reader = ThreadPoolExecutor(1, "sqlite-reader")
+
+    async def run(self, transaction: Callable[[Connection], T], *, write: bool) -> T:
+        thread = self._writer if write else self._reader
+        return await asyncio.wrap_future(thread.submit(self._run, transaction, write))
+
+    async def close(self) -> None:
+        for thread in (self._writer, self._reader):
+            await anyio.to_thread.run_sync(thread.shutdown)
+        self._engine.dispose()
+
+    @contextmanager
+    def as_daemon(self) -> Iterator[bool]:
+        with open(f"{self.path}.lock", "a") as lock:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise Refused(
+                    f"Another daemon is already running on {self.path}. SQLite serves one: "
+                    "stop the other, or use PostgreSQL to run several."
+                ) from None
+            yield True
+
+    def _run(self, transaction: Callable[[Connection], T], write: bool) -> T:
+        try:
+            with self._engine.begin() as connection:
+                # IMMEDIATE takes the write lock first, so what a transaction has read cannot go stale.
+                connection.exec_driver_sql("BEGIN IMMEDIATE" if write else "BEGIN")
+                return transaction(connection)
+        except IntegrityError:
+            raise
+        except DBAPIError as error:
+            raise DatabaseUnavailable(f"The database failed: {error.orig}.") from None
+        except OSError as error:
+            raise DatabaseUnavailable(f"The database file cannot be opened: {error.strerror}.") from None
+
+    def _connect(self) -> sqlite3.Connection:
+        if not self.path.exists():
+            os.close(os.open(self.path, os.O_CREAT | os.O_WRONLY, 0o600))
+        connection = sqlite3.connect(
+            self.path, timeout=BUSY_TIMEOUT_SECONDS, isolation_level=None, check_same_thread=False
+        )
+        connection.execute("PRAGMA journal_mode=WAL")
+        connection.execute("PRAGMA synchronous=FULL")
+        return connection

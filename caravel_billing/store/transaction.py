@@ -1,0 +1,153 @@
+"""One transaction. The code inside is synchronous, so none can stay open across a network call."""
+
+import functools
+import zlib
+from collections.abc import Sequence
+from random import Random
+from typing import Any, TypeVar
+
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    CursorResult,
+    Executable,
+    Table,
+    bindparam,
+    delete,
+    func,
+    insert,
+    select,
+    update,
+)
+from sqlalchemy.dialects import postgresql, sqlite
+
+from caravel_billing.store.records import Setting, settings
+from caravel_billing.store.schema import TABLES
+
+R = TypeVar("R")
+UNNUMBERED = 0  # the id of a record that the database has yet to number
+
+
+class Tx:
+    def __init__(self, connection: Connection, now_ms: int, entropy: Random) -> None:
+        self.connection = connection
+        self.now_ms = now_ms
+        self.now = now_ms // 1000
+        self.is_postgres = connection.dialect.name == "postgresql"
+        self.signals: set[str] = set()
+        self._entropy = entropy
+        self._appended: list[object] = []
+
+    def new_id(self, prefix: str = "") -> str:
+        """Unguessable, and not repeated even by a database that was restored from a backup."""
+        return f"{prefix}{self._entropy.getrandbits(128):032x}"
+
+    def execute(self, statement: Executable, params: Any = None) -> CursorResult[Any]:
+        return self.connection.execute(statement, params)
+
+    def scalar(self, statement: Executable, params: Any = None) -> Any:
+        return self.connection.scalar(statement, params)
+
+    def load(self, record: type[R], statement: Executable, params: Any = None) -> list[R]:
+        return [record(*row) for row in self.execute(statement, params).all()]
+
+    def get(self, record: type[R], key: object, *, lock: bool = False) -> R | None:
+        found = self.load(record, _select_by_key(TABLES[record], lock), {"_key": key})
+        return found[0] if found else None
+
+    def find(
+        self,
+        record: type[R],
+        *where: ColumnElement[bool],
+        order: Sequence[Any] = (),
+        limit: int | None = None,
+    ) -> list[R]:
+        """In the order of the key, unless another is given."""
+        table = TABLES[record]
+        return self.load(
+            record, select(table).where(*where).order_by(*order, *table.primary_key).limit(limit)
+        )
+
+    def add(self, *records: object) -> None:
+        """Inserts records of one type."""
+        if records:
+            self.execute(_insert(TABLES[type(records[0])]), [_values(record) for record in records])
+
+    def add_new(self, record: object) -> bool:
+        """Inserts it unless a unique index already has its like; says whether it did."""
+        statement = _insert_new(TABLES[type(record)], self.is_postgres)
+        return self.execute(statement, _values(record)).first() is not None
+
+    def add_all_new(self, records: Sequence[object]) -> set[Any]:
+        """`add_new` for many of one type; gives the keys of those that were new."""
+        if not records:
+            return set()
+        statement = _insert_new(TABLES[type(records[0])], self.is_postgres)
+        return set(self.execute(statement, [_values(record) for record in records]).scalars())
+
+    def append(self, record: object) -> None:
+        """Inserts it last of all, under a lock, so that its serial id follows the order of commits."""
+        self._appended.append(record)
+
+    def change(self, record: type, key: object, /, **values: object) -> None:
+        self.execute(_update_by_key(TABLES[record]), {"_key": key, **values})
+
+    def remove(self, record: type, *where: ColumnElement[bool]) -> int:
+        return self.execute(delete(TABLES[record]).where(*where)).rowcount
+
+    def upsert(self, table: Table) -> postgresql.Insert | sqlite.Insert:
+        return dialect_insert(table, self.is_postgres)
+
+    def lock(self, name: str) -> None:
+        """Keeps others that ask for this name waiting until we end. SQLite has one writer as it is."""
+        if self.is_postgres:
+            self.execute(select(func.pg_advisory_xact_lock(zlib.crc32(name.encode()))))
+
+    def setting(self, name: str) -> str | None:
+        found = self.get(Setting, name)
+        return found.value if found else None
+
+    def put_setting(self, name: str, value: str) -> None:
+        statement = self.upsert(settings).values(name=name, value=value)
+        self.execute(statement.on_conflict_do_update(index_elements=["name"], set_={"value": value}))
+
+    def finish(self) -> None:
+        if self._appended:
+            self.lock("append")
+            for kind in dict.fromkeys(map(type, self._appended)):
+                self.add(*(record for record in self._appended if type(record) is kind))
+
+
+def dialect_insert(table: Table, is_postgres: bool) -> postgresql.Insert | sqlite.Insert:
+    return postgresql.insert(table) if is_postgres else sqlite.insert(table)
+
+
+def _values(record: object) -> dict[str, Any]:
+    table = TABLES[type(record)]
+    return {c.name: getattr(record, c.name) for c in table.columns if c.autoincrement is not True}
+
+
+# Building a statement costs more than running it, so the common ones are built once.
+
+
+@functools.cache
+def _select_by_key(table: Table, lock: bool) -> Executable:
+    (key,) = table.primary_key
+    statement = select(table).where(key == bindparam("_key"))
+    return statement.with_for_update() if lock else statement
+
+
+@functools.cache
+def _update_by_key(table: Table) -> Executable:
+    (key,) = table.primary_key
+    return update(table).where(key == bindparam("_key"))
+
+
+@functools.cache
+def _insert(table: Table) -> Executable:
+    return insert(table)
+
+
+@functools.cache
+def _insert_new(table: Table, is_postgres: bool) -> Executable:
+    return dialect_insert(table, is_postgres).on_conflict_do_nothing().returning(*table.primary_key)

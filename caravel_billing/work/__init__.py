@@ -1,0 +1,1 @@
+"""Due work: the one queue, the worker that empties it, and schedules that follow the wall clock."""

@@ -1,0 +1,130 @@
+"""The table of due work. A row is a subject, not a task, so marking it twice is marking it once."""
+
+import functools
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+from sqlalchemy import ColumnElement, Executable, bindparam, case, func, select, update
+
+from caravel_billing.errors import BillingError
+from caravel_billing.store.records import work
+from caravel_billing.store.transaction import Tx, dialect_insert
+
+SIGNAL = "work"
+TENANT = "tenant"
+
+
+class LeaseLost(BillingError):
+    code = "lease-lost"
+
+
+@dataclass(frozen=True)
+class Lease:
+    kind: str
+    key: str
+    token: str
+    failures: int
+
+
+def _sooner(first: ColumnElement[int], second: ColumnElement[int]) -> ColumnElement[int]:
+    return case((second < first, second), else_=func.coalesce(first, second))
+
+
+_THIS = (work.c.kind == bindparam("_kind")) & (work.c.key == bindparam("_key"))
+_HELD = _THIS & (work.c.lease == bindparam("_token"))
+_FREE = work.c.lease.is_(None)
+_HOLDER = select(work.c.lease).where(_THIS)
+_TAKE = update(work).where(_THIS)
+_RELEASE = (
+    update(work)
+    .where(_HELD)
+    .values(due_at_ms=_sooner(work.c.due_at_ms, bindparam("_due", type_=work.c.due_at_ms.type)))
+)
+_CLAIMABLE = [
+    select(work.c.kind, work.c.key, work.c.failures)
+    .where(moment <= bindparam("now_ms"), *more)
+    .order_by(moment)
+    .limit(bindparam("limit"))
+    .with_for_update(skip_locked=True)
+    for moment, *more in ((work.c.lease_until_ms,), (work.c.due_at_ms, _FREE))
+]
+_NEXT_DUE = select(
+    select(func.min(work.c.due_at_ms)).where(work.c.due_at_ms.is_not(None), _FREE).scalar_subquery(),
+    select(func.min(work.c.lease_until_ms)).where(work.c.lease_until_ms.is_not(None)).scalar_subquery(),
+)
+
+
+@functools.cache
+def _mark(is_postgres: bool) -> Executable:
+    statement = dialect_insert(work, is_postgres)
+    due_at_ms = _sooner(work.c.due_at_ms, statement.excluded.due_at_ms)
+    return statement.on_conflict_do_update(index_elements=["kind", "key"], set_={"due_at_ms": due_at_ms})
+
+
+def mark_due(tx: Tx, kind: str, keys: Iterable[str], at_ms: int | None = None) -> None:
+    """Makes each subject due by that time (now, by default). A mark made during a pass causes another."""
+    due_at_ms = tx.now_ms if at_ms is None else at_ms
+    # Sorted, so that two batches lock their rows in one order.
+    rows = [{"kind": kind, "key": key, "due_at_ms": due_at_ms, "failures": 0} for key in sorted(set(keys))]
+    if rows:
+        tx.execute(_mark(tx.is_postgres), rows)
+        tx.signals.add(SIGNAL)
+
+
+def mark_tenant_due(tx: Tx, pubkey: str, at_ms: int | None = None) -> None:
+    mark_due(tx, TENANT, [pubkey], at_ms)
+
+
+def next_due_ms(tx: Tx) -> int | None:
+    return min((moment for moment in tx.execute(_NEXT_DUE).one() if moment is not None), default=None)
+
+
+def claim(tx: Tx, limit: int, lease_ms: int) -> list[Lease]:
+    """Takes work whose worker has vanished, and then what has been due the longest."""
+    leases: list[Lease] = []
+    for statement in _CLAIMABLE:
+        rows = tx.execute(statement, {"now_ms": tx.now_ms, "limit": limit - len(leases)}).all()
+        leases += [_take(tx, kind, key, failures, lease_ms) for kind, key, failures in rows]
+    return leases
+
+
+def claim_one(tx: Tx, kind: str, key: str, lease_ms: int) -> Lease | None:
+    """Takes one subject, due or not; None while another worker has it."""
+    mark_due(tx, kind, [key])
+    row = tx.execute(select(work).where(_THIS), {"_kind": kind, "_key": key}).one()
+    if row.lease is not None and row.lease_until_ms > tx.now_ms:
+        return None
+    return _take(tx, kind, key, row.failures, lease_ms)
+
+
+def _take(tx: Tx, kind: str, key: str, failures: int, lease_ms: int) -> Lease:
+    lease = Lease(kind, key, tx.new_id(), failures)
+    taken = {"lease": lease.token, "lease_until_ms": tx.now_ms + lease_ms, "due_at_ms": None}
+    tx.execute(_TAKE, {"_kind": kind, "_key": key, **taken})
+    return lease
+
+
+def renew(tx: Tx, tokens: Collection[str], lease_ms: int) -> None:
+    ours = work.c.lease_until_ms.is_not(None) & work.c.lease.in_(tokens)
+    tx.execute(update(work).where(ours).values(lease_until_ms=tx.now_ms + lease_ms))
+
+
+def check_held(tx: Tx, lease: Lease) -> None:
+    """Stops a worker that was frozen past its lease from writing over its successor."""
+    if tx.scalar(_HOLDER, {"_kind": lease.kind, "_key": lease.key}) != lease.token:
+        raise LeaseLost(f"Another worker has taken over {lease.kind} {lease.key}.")
+
+
+def release(tx: Tx, lease: Lease, due_at_ms: int | None, error: str | None = None) -> None:
+    held = {"_kind": lease.kind, "_key": lease.key, "_token": lease.token, "_due": due_at_ms}
+    failures = lease.failures + 1 if error else 0
+    tx.execute(
+        _RELEASE, {**held, "lease": None, "lease_until_ms": None, "failures": failures, "error": error}
+    )
+    tx.signals.add(SIGNAL)
+
+
+def release_all(tx: Tx) -> None:
+    """For a daemon that knows itself to be the only one: every lease is a dead predecessor's."""
+    freed = {"lease": None, "lease_until_ms": None, "due_at_ms": tx.now_ms}
+    tx.execute(update(work).where(work.c.lease_until_ms.is_not(None)).values(freed))

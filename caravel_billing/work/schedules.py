@@ -1,0 +1,90 @@
+"""Jobs that follow the wall clock. Each slot is stored when done, so restarts and nodes do not repeat it."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+
+import structlog
+from sqlalchemy import func, select
+
+from caravel_billing.clock import Clock
+from caravel_billing.store.database import Database
+from caravel_billing.store.records import Run, runs
+from caravel_billing.store.transaction import Tx
+from caravel_billing.work import queue
+from caravel_billing.work.worker import Job
+
+log = structlog.get_logger()
+
+KIND = "schedule"
+
+
+@dataclass(frozen=True)
+class Every:
+    seconds: int
+    offset_seconds: int = 0
+
+    def latest(self, now: int) -> int:
+        """The last slot at or before `now`."""
+        return now - (now - self.offset_seconds) % self.seconds
+
+    def after(self, moment: int) -> int:
+        return self.latest(moment) + self.seconds
+
+
+@dataclass(frozen=True)
+class Schedule:
+    name: str
+    slots: Every
+    run: Callable[[int], Awaitable[dict[str, int]]]  # given the slot; answers with its counts
+    catches_up: bool = False  # each missed slot is run, rather than the latest alone
+    at_start: bool = False  # also run whenever a daemon starts
+
+
+class Scheduler:
+    def __init__(self, db: Database, clock: Clock, schedules: Sequence[Schedule]) -> None:
+        self._db = db
+        self._clock = clock
+        self._schedules = {schedule.name: schedule for schedule in schedules}
+
+    def start(self, tx: Tx) -> None:
+        for schedule in self._schedules.values():
+            if schedule.at_start:
+                tx.put_setting(_asked(schedule), str(tx.now))
+        queue.mark_due(tx, KIND, self._schedules)
+
+    async def handle(self, job: Job) -> None:
+        schedule = self._schedules.get(job.lease.key)
+        if schedule is None:  # switched off in the configuration
+            return
+        slot = await self._db.read(_next_slot, schedule)
+        if slot <= self._clock.now():
+            counts = await schedule.run(slot)
+            log.info("schedule_ran", schedule=schedule.name, slot=slot, **counts)
+            slot = await self._db.write(_record, job.lease, schedule, slot, counts)
+        job.due_at_ms = slot * 1000
+
+
+def last_slot(tx: Tx, name: str) -> int | None:
+    slot: int | None = tx.scalar(select(func.max(runs.c.slot)).where(runs.c.schedule == name))
+    return slot
+
+
+def _asked(schedule: Schedule) -> str:
+    return f"schedule_asked:{schedule.name}"
+
+
+def _next_slot(tx: Tx, schedule: Schedule) -> int:
+    last, latest = last_slot(tx, schedule.name), schedule.slots.latest(tx.now)
+    asked = int(tx.setting(_asked(schedule)) or 0)
+    if last is None:
+        return max(latest, asked)
+    following = schedule.slots.after(last)
+    if schedule.catches_up:
+        return following
+    return max(latest, asked) if asked > last else max(latest, following)
+
+
+def _record(tx: Tx, lease: queue.Lease, schedule: Schedule, slot: int, counts: dict[str, int]) -> int:
+    queue.check_held(tx, lease)
+    tx.add_new(Run(schedule.name, slot, tx.now, counts))
+    return _next_slot(tx, schedule)

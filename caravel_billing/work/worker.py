@@ -1,0 +1,151 @@
+"""Takes due work and runs it. A failure delays that one subject, with back-off, and no other."""
+
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+import anyio
+import structlog
+from anyio.abc import TaskGroup
+
+from caravel_billing.clock import Clock
+from caravel_billing.errors import BillingError
+from caravel_billing.store.database import Database, DatabaseUnavailable
+from caravel_billing.work import queue
+from caravel_billing.work.queue import Lease
+
+log = structlog.get_logger()
+
+MAX_WORKING = 32
+MAX_JOBS = 500  # counting those that only wait for a tenant's wallet or nostr relay, each with a socket
+POLL_SECONDS = 1.0
+STOP_SECONDS = 4.0
+MAX_BACK_OFF_SECONDS = 900
+
+
+@dataclass
+class Job:
+    lease: Lease
+    on_waiting: Callable[[], None]
+    is_waiting: bool = False
+    due_at_ms: int | None = None  # the handler sets this; after a failure, it bounds the back-off
+
+    @contextmanager
+    def waiting(self) -> Iterator[None]:
+        """Gives up the worker's slot while a party that a tenant chose takes its time."""
+        self.is_waiting = True
+        self.on_waiting()
+        try:
+            yield
+        finally:
+            self.is_waiting = False
+
+
+Handler = Callable[[Job], Awaitable[None]]
+
+
+def back_off_seconds(failures: int) -> int:
+    return int(min(2 ** min(failures, 20), MAX_BACK_OFF_SECONDS))
+
+
+class Worker:
+    def __init__(
+        self, db: Database, clock: Clock, handlers: Mapping[str, Handler], lease_seconds: int
+    ) -> None:
+        self._db = db
+        self._clock = clock
+        self._handlers = handlers
+        self._lease_ms = lease_seconds * 1000
+        self._jobs: dict[str, Job] = {}
+        self._stopping = False
+
+    @property
+    def is_idle(self) -> bool:
+        return not self._jobs
+
+    def wake(self) -> None:
+        self._db.signal(queue.SIGNAL)
+
+    def stop(self) -> None:
+        """Makes `run` return, after a few seconds for the jobs in hand. What is cut short stays due."""
+        self._stopping = True
+        self.wake()
+
+    async def run(self) -> None:
+        async with anyio.create_task_group() as renewing:
+            renewing.start_soon(self._renew_leases)
+            async with anyio.create_task_group() as jobs:
+                while not self._stopping:
+                    woken = self._db.next_signal(queue.SIGNAL)
+                    try:
+                        wait_seconds = await self._start_due(jobs)
+                    except DatabaseUnavailable as error:
+                        log.error("work_not_claimed", reason=str(error))
+                        wait_seconds = POLL_SECONDS
+                    with anyio.move_on_after(wait_seconds):
+                        await woken.wait()
+                jobs.cancel_scope.deadline = anyio.current_time() + STOP_SECONDS
+            renewing.cancel_scope.cancel()
+
+    async def run_next(self) -> bool:
+        """Runs the one job that has been due the longest; False when none is due."""
+        leases = await self._db.write(queue.claim, 1, self._lease_ms)
+        for lease in leases:
+            await self._run(self._begin(lease), self._handlers[lease.kind])
+        return bool(leases)
+
+    async def run_now(self, kind: str, key: str, handler: Handler | None = None) -> None:
+        """Runs one subject as soon as no other worker has it, and raises what it raises."""
+        while (lease := await self._db.write(queue.claim_one, kind, key, self._lease_ms)) is None:
+            await anyio.sleep(0.1)
+        async with anyio.create_task_group() as renewing:
+            renewing.start_soon(self._renew_leases)
+            failure = await self._run(self._begin(lease), handler or self._handlers[kind])
+            renewing.cancel_scope.cancel()
+        if failure:
+            raise failure
+
+    async def _start_due(self, jobs: TaskGroup) -> float:
+        """Starts what there is room for, and says how long to wait before looking again."""
+        working = sum(not job.is_waiting for job in self._jobs.values())
+        room = min(MAX_WORKING - working, MAX_JOBS - len(self._jobs))
+        due_at_ms = await self._db.read(queue.next_due_ms) if room > 0 else None
+        if due_at_ms is None:
+            return POLL_SECONDS
+        if due_at_ms > self._clock.now_ms():
+            return min(POLL_SECONDS, (due_at_ms - self._clock.now_ms()) / 1000)
+        leases = await self._db.write(queue.claim, room, self._lease_ms)
+        for lease in leases:
+            jobs.start_soon(self._run, self._begin(lease), self._handlers[lease.kind])
+        return 0 if leases else 0.05
+
+    def _begin(self, lease: Lease) -> Job:
+        job = self._jobs[lease.token] = Job(lease, self.wake)
+        return job
+
+    async def _run(self, job: Job, handler: Handler) -> Exception | None:
+        lease, failure, reason = job.lease, None, None
+        due_at_ms: int | None = self._clock.now_ms()  # what a cancelled job leaves
+        try:
+            await handler(job)
+            due_at_ms = job.due_at_ms
+        except Exception as error:
+            failure, expected = error, isinstance(error, BillingError)
+            reason = str(error) if expected else f"Unexpected {type(error).__name__}."
+            log.error("work_failed", kind=lease.kind, key=lease.key, reason=reason, exc_info=not expected)
+            retry_at_ms = self._clock.now_ms() + back_off_seconds(lease.failures) * 1000
+            due_at_ms = min(retry_at_ms, job.due_at_ms or retry_at_ms)
+        finally:
+            # Should this write fail, the lease runs out and the work is taken again.
+            with anyio.CancelScope(shield=True), suppress(DatabaseUnavailable):
+                await self._db.write(queue.release, lease, due_at_ms, reason)
+            del self._jobs[lease.token]
+            self.wake()
+        return failure
+
+    async def _renew_leases(self) -> None:
+        while True:
+            await anyio.sleep(self._lease_ms / 3000)
+            if self._jobs:
+                with suppress(DatabaseUnavailable):
+                    await self._db.write(queue.renew, list(self._jobs), self._lease_ms)
