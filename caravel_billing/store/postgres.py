@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Iterable
+from random import Random
 from typing import Any, TypeVar
 
 import anyio
@@ -30,8 +31,8 @@ def _is_deadlock(error: BaseException) -> bool:
 
 
 class PostgresDatabase(Database):
-    def __init__(self, url: str, clock: Clock, *, lease_seconds: int) -> None:
-        super().__init__(clock)
+    def __init__(self, url: str, clock: Clock, *, lease_seconds: int, entropy: Random | None = None) -> None:
+        super().__init__(clock, entropy)
         self._url = url
         self._lease_seconds = lease_seconds
         self._writes = create_async_engine(

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from random import Random
 from typing import TypeVar
 
 import anyio.to_thread
@@ -23,8 +24,8 @@ BUSY_TIMEOUT_SECONDS = 10
 
 
 class SqliteDatabase(Database):
-    def __init__(self, path: Path, clock: Clock) -> None:
-        super().__init__(clock)
+    def __init__(self, path: Path, clock: Clock, entropy: Random | None = None) -> None:
+        super().__init__(clock, entropy)
         self.path = path.resolve()
         self._engine = create_engine("sqlite://", creator=self._connect, poolclass=QueuePool)
         self._writer = ThreadPoolExecutor(1, "sqlite-writer")

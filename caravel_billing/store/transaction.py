@@ -2,7 +2,7 @@
 
 import functools
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from random import Random
 from typing import Any, TypeVar
 
@@ -48,7 +48,7 @@ class Tx:
     def scalar(self, statement: Executable, params: Any = None) -> Any:
         return self.connection.scalar(statement, params)
 
-    def load(self, record: type[R], statement: Executable, params: Any = None) -> list[R]:
+    def load(self, record: Callable[..., R], statement: Executable, params: Any = None) -> list[R]:
         return [record(*row) for row in self.execute(statement, params).all()]
 
     def get(self, record: type[R], key: object, *, lock: bool = False) -> R | None:

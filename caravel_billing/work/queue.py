@@ -84,7 +84,7 @@ def claim(tx: Tx, limit: int, lease_ms: int) -> list[Lease]:
     leases: list[Lease] = []
     for statement in _CLAIMABLE:
         rows = tx.execute(statement, {"now_ms": tx.now_ms, "limit": limit - len(leases)}).all()
-        leases += [_take(tx, kind, key, failures, lease_ms) for kind, key, failures in rows]
+        leases += [_take(tx, row.kind, row.key, row.failures, lease_ms) for row in rows]
     return leases
 
 

@@ -88,16 +88,19 @@ class Worker:
             renewing.cancel_scope.cancel()
 
     async def run_next(self) -> bool:
-        """Runs the one job that has been due the longest; False when none is due."""
+        """Runs the one job that has been due the longest; False when none is due. A bug is raised."""
         leases = await self._db.write(queue.claim, 1, self._lease_ms)
         for lease in leases:
-            await self._run(self._begin(lease), self._handlers[lease.kind])
+            failure = await self._run(self._begin(lease), self._handlers[lease.kind])
+            if failure and not isinstance(failure, BillingError):
+                raise failure
         return bool(leases)
 
     async def run_now(self, kind: str, key: str, handler: Handler | None = None) -> None:
         """Runs one subject as soon as no other worker has it, and raises what it raises."""
         while (lease := await self._db.write(queue.claim_one, kind, key, self._lease_ms)) is None:
-            await anyio.sleep(0.1)
+            with anyio.move_on_after(0.1):  # the holder may be another process, whose signal can be missed
+                await self._db.next_signal(queue.SIGNAL).wait()
         async with anyio.create_task_group() as renewing:
             renewing.start_soon(self._renew_leases)
             failure = await self._run(self._begin(lease), handler or self._handlers[kind])

@@ -22,7 +22,7 @@ REFERENCE = "caravel_reference"
 PAYMENT = "caravel_payment"
 CANCELLED_BY_US = "Cancelled by caravel-billing: no paid relay is active."
 
-_REASONS: dict[str | None, Literal["first", "renewal", "manual"]] = {
+_REASONS: dict[str | None, Literal["first", "renewal", "adjustment", "manual"]] = {
     "subscription_create": "first",
     "subscription_cycle": "renewal",
     "manual": "manual",

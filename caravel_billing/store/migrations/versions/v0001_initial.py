@@ -1,0 +1,386 @@
+"""The first schema. Written by scripts/regenerate-migration."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "0001"
+down_revision = None
+
+
+def upgrade() -> None:
+    _activities()
+    _announcements()
+    _attempts()
+    _hints()
+    _intents()
+    _invoices()
+    _ledger()
+    _notices()
+    _payments()
+    _quotes()
+    _relays()
+    _runs()
+    _settings()
+    _stream_events()
+    _subscriptions()
+    _tenants()
+    _work()
+
+
+def _activities() -> None:
+    op.create_table(
+        "activities",
+        sa.Column(
+            "id", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), autoincrement=True, nullable=False
+        ),
+        sa.Column("tenant", sa.Text(), nullable=False),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.Column("activity_type", sa.Text(), nullable=False),
+        sa.Column("resource_type", sa.Text(), nullable=False),
+        sa.Column("resource_id", sa.Text(), nullable=False),
+        sa.Column("data", sa.JSON(), nullable=False),
+        sa.PrimaryKeyConstraint("id"),
+        sqlite_autoincrement=True,
+    )
+    op.create_index("activities_by_resource", "activities", ["resource_id", "id"])
+    op.create_index("activities_by_tenant", "activities", ["tenant", "id"])
+
+
+def _announcements() -> None:
+    op.create_table(
+        "announcements",
+        sa.Column(
+            "id", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), autoincrement=True, nullable=False
+        ),
+        sa.Column("body", sa.JSON(), nullable=False),
+        sa.PrimaryKeyConstraint("id"),
+        sqlite_autoincrement=True,
+    )
+
+
+def _attempts() -> None:
+    op.create_table(
+        "attempts",
+        sa.Column("id", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("tenant", sa.Text(), nullable=False),
+        sa.Column("invoice_id", sa.Text(), nullable=False),
+        sa.Column("method", sa.Text(), nullable=False),
+        sa.Column("target", sa.Text(), nullable=False),
+        sa.Column("started_at", sa.BigInteger(), nullable=False),
+        sa.Column("asks", sa.BigInteger(), nullable=False),
+        sa.Column("answered", sa.Boolean(), nullable=False),
+        sa.Column("ended_at", sa.BigInteger(), nullable=True),
+        sa.Column("outcome", sa.Text(), nullable=True),
+        sa.Column("reason", sa.Text(), nullable=True),
+        sa.PrimaryKeyConstraint("id"),
+        sqlite_autoincrement=False,
+    )
+    op.create_index("attempts_by_tenant", "attempts", ["tenant", "ended_at"])
+    op.create_index(
+        "one_live_attempt_per_invoice",
+        "attempts",
+        ["invoice_id"],
+        unique=True,
+        sqlite_where=sa.text("ended_at IS NULL"),
+        postgresql_where=sa.text("ended_at IS NULL"),
+    )
+
+
+def _hints() -> None:
+    op.create_table(
+        "hints",
+        sa.Column("id", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("tenant", sa.Text(), nullable=False),
+        sa.Column("type", sa.Text(), nullable=False),
+        sa.Column("object_id", sa.Text(), nullable=False),
+        sa.Column("received_at", sa.BigInteger(), nullable=False),
+        sa.Column("handled_at", sa.BigInteger(), nullable=True),
+        sa.PrimaryKeyConstraint("id"),
+        sqlite_autoincrement=False,
+    )
+    op.create_index(
+        "hints_waiting",
+        "hints",
+        ["tenant"],
+        sqlite_where=sa.text("handled_at IS NULL"),
+        postgresql_where=sa.text("handled_at IS NULL"),
+    )
+
+
+def _intents() -> None:
+    op.create_table(
+        "intents",
+        sa.Column("purpose", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("id", sa.Text(), nullable=False),
+        sa.Column("params", sa.JSON(), nullable=False),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.PrimaryKeyConstraint("purpose"),
+        sqlite_autoincrement=False,
+    )
+
+
+def _invoices() -> None:
+    op.create_table(
+        "invoices",
+        sa.Column("id", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("tenant", sa.Text(), nullable=False),
+        sa.Column("customer", sa.Text(), nullable=True),
+        sa.Column("status", sa.Text(), nullable=False),
+        sa.Column("reason", sa.Text(), nullable=False),
+        sa.Column("currency", sa.Text(), nullable=False),
+        sa.Column("amount_due", sa.BigInteger(), nullable=False),
+        sa.Column("amount_remaining", sa.BigInteger(), nullable=False),
+        sa.Column("period_start", sa.BigInteger(), nullable=False),
+        sa.Column("period_end", sa.BigInteger(), nullable=False),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.Column("lines", sa.JSON(), nullable=False),
+        sa.Column("subscription_id", sa.Text(), nullable=True),
+        sa.Column("hosted_url", sa.Text(), nullable=True),
+        sa.Column("held", sa.Boolean(), nullable=False),
+        sa.Column("processing", sa.Boolean(), nullable=False),
+        sa.Column("paid_at", sa.BigInteger(), nullable=True),
+        sa.Column("paid_by", sa.Text(), nullable=True),
+        sa.Column("voided_by_us", sa.Boolean(), nullable=False),
+        sa.Column("overdue", sa.Boolean(), nullable=False),
+        sa.Column("failed_at", sa.BigInteger(), nullable=True),
+        sa.Column("tried_at", sa.BigInteger(), nullable=True),
+        sa.Column("round_started_at", sa.BigInteger(), nullable=True),
+        sa.Column("round_step", sa.Text(), nullable=True),
+        sa.Column("round_waits_until", sa.BigInteger(), nullable=True),
+        sa.Column("round_requested", sa.Boolean(), nullable=False),
+        sa.Column("wallet_failure", sa.Text(), nullable=True),
+        sa.Column("card_failure", sa.Text(), nullable=True),
+        sa.PrimaryKeyConstraint("id"),
+        sqlite_autoincrement=False,
+    )
+    op.create_index("invoices_by_status", "invoices", ["status", "id"])
+    op.create_index("invoices_by_tenant", "invoices", ["tenant", "created_at"])
+
+
+def _ledger() -> None:
+    op.create_table(
+        "ledger",
+        sa.Column(
+            "id", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), autoincrement=True, nullable=False
+        ),
+        sa.Column("source", sa.Text(), nullable=False),
+        sa.Column("tenant", sa.Text(), nullable=False),
+        sa.Column("type", sa.Text(), nullable=False),
+        sa.Column("from_account", sa.Text(), nullable=False),
+        sa.Column("to_account", sa.Text(), nullable=False),
+        sa.Column("amount_microcents", sa.BigInteger(), nullable=False),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.Column("metadata", sa.JSON(), nullable=False),
+        sa.PrimaryKeyConstraint("id"),
+        sqlite_autoincrement=True,
+    )
+    op.create_index("ledger_by_tenant", "ledger", ["tenant", "id"])
+    op.create_index("ledger_once_per_source", "ledger", ["source"], unique=True)
+
+
+def _notices() -> None:
+    op.create_table(
+        "notices",
+        sa.Column(
+            "id", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), autoincrement=True, nullable=False
+        ),
+        sa.Column("key", sa.Text(), nullable=False),
+        sa.Column("recipient", sa.Text(), nullable=False),
+        sa.Column("kind", sa.Text(), nullable=False),
+        sa.Column("facts", sa.JSON(), nullable=False),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.Column("written_at", sa.BigInteger(), nullable=True),
+        sa.Column("ended_at", sa.BigInteger(), nullable=True),
+        sa.Column("outcome", sa.Text(), nullable=True),
+        sa.PrimaryKeyConstraint("id"),
+        sqlite_autoincrement=True,
+    )
+    op.create_index("notices_by_recipient", "notices", ["recipient", "ended_at"])
+    op.create_index("notices_once_per_key", "notices", ["key"], unique=True)
+
+
+def _payments() -> None:
+    op.create_table(
+        "payments",
+        sa.Column("id", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("tenant", sa.Text(), nullable=False),
+        sa.Column("invoice_id", sa.Text(), nullable=False),
+        sa.Column("method", sa.Text(), nullable=False),
+        sa.Column("amount", sa.BigInteger(), nullable=False),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.Column("state", sa.Text(), nullable=False),
+        sa.Column("note", sa.Text(), nullable=True),
+        sa.PrimaryKeyConstraint("id"),
+        sqlite_autoincrement=False,
+    )
+    op.create_index(
+        "one_payment_per_invoice",
+        "payments",
+        ["invoice_id"],
+        unique=True,
+        sqlite_where=sa.text("state <> 'returned'"),
+        postgresql_where=sa.text("state <> 'returned'"),
+    )
+    op.create_index("payments_by_tenant", "payments", ["tenant", "state"])
+
+
+def _quotes() -> None:
+    op.create_table(
+        "quotes",
+        sa.Column("payment_hash", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("tenant", sa.Text(), nullable=False),
+        sa.Column("invoice_id", sa.Text(), nullable=True),
+        sa.Column("kind", sa.Text(), nullable=False),
+        sa.Column("bolt11", sa.Text(), nullable=False),
+        sa.Column("amount", sa.BigInteger(), nullable=False),
+        sa.Column("amount_sats", sa.BigInteger(), nullable=False),
+        sa.Column("rate", sa.Text(), nullable=False),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.Column("expires_at", sa.BigInteger(), nullable=False),
+        sa.Column("check_at", sa.BigInteger(), nullable=True),
+        sa.Column("checked_at", sa.BigInteger(), nullable=True),
+        sa.Column("paid_at", sa.BigInteger(), nullable=True),
+        sa.Column("received_msats", sa.BigInteger(), nullable=True),
+        sa.PrimaryKeyConstraint("payment_hash"),
+        sqlite_autoincrement=False,
+    )
+    op.create_index("quotes_by_tenant", "quotes", ["tenant", "created_at"])
+    op.create_index(
+        "quotes_watched",
+        "quotes",
+        ["tenant"],
+        sqlite_where=sa.text("check_at IS NOT NULL"),
+        postgresql_where=sa.text("check_at IS NOT NULL"),
+    )
+
+
+def _relays() -> None:
+    op.create_table(
+        "relays",
+        sa.Column("id", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("tenant", sa.Text(), nullable=False),
+        sa.Column("subdomain", sa.Text(), nullable=False),
+        sa.Column("plan", sa.Text(), nullable=False),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.Column("switched_on", sa.Boolean(), nullable=False),
+        sa.Column("status", sa.Text(), nullable=False),
+        sa.Column("stripe_subscription_item_id", sa.Text(), nullable=True),
+        sa.Column("synced", sa.Boolean(), nullable=False),
+        sa.Column("sync_error", sa.Text(), nullable=True),
+        sa.Column("platform_seq", sa.BigInteger(), nullable=False),
+        sa.Column("billing_seq", sa.BigInteger(), nullable=False),
+        sa.PrimaryKeyConstraint("id"),
+        sqlite_autoincrement=False,
+    )
+    op.create_index("relays_by_subdomain", "relays", ["subdomain"])
+    op.create_index("relays_by_tenant", "relays", ["tenant"])
+
+
+def _runs() -> None:
+    op.create_table(
+        "runs",
+        sa.Column("schedule", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("slot", sa.BigInteger(), autoincrement=False, nullable=False),
+        sa.Column("finished_at", sa.BigInteger(), nullable=False),
+        sa.Column("counts", sa.JSON(), nullable=False),
+        sa.PrimaryKeyConstraint("schedule", "slot"),
+        sqlite_autoincrement=False,
+    )
+
+
+def _settings() -> None:
+    op.create_table(
+        "settings",
+        sa.Column("name", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("value", sa.Text(), nullable=False),
+        sa.PrimaryKeyConstraint("name"),
+        sqlite_autoincrement=False,
+    )
+
+
+def _stream_events() -> None:
+    op.create_table(
+        "stream_events",
+        sa.Column("id", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("topic", sa.Text(), nullable=False),
+        sa.Column("received_at", sa.BigInteger(), nullable=False),
+        sa.Column("error", sa.Text(), nullable=True),
+        sa.Column("text", sa.Text(), nullable=True),
+        sa.PrimaryKeyConstraint("id"),
+        sqlite_autoincrement=False,
+    )
+    op.create_index("stream_events_by_age", "stream_events", ["received_at"])
+
+
+def _subscriptions() -> None:
+    op.create_table(
+        "subscriptions",
+        sa.Column("id", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("tenant", sa.Text(), nullable=False),
+        sa.Column("status", sa.Text(), nullable=False),
+        sa.Column("items", sa.JSON(), nullable=False),
+        sa.Column("period_end", sa.BigInteger(), nullable=False),
+        sa.Column("ended_at", sa.BigInteger(), nullable=True),
+        sa.Column("cancelled_by_us", sa.Boolean(), nullable=False),
+        sa.Column("credit_due", sa.Boolean(), nullable=False),
+        sa.Column("seen_at", sa.BigInteger(), nullable=False),
+        sa.PrimaryKeyConstraint("id"),
+        sqlite_autoincrement=False,
+    )
+    op.create_index("subscriptions_by_tenant", "subscriptions", ["tenant"])
+
+
+def _tenants() -> None:
+    op.create_table(
+        "tenants",
+        sa.Column("pubkey", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.Column("pay_token", sa.Text(), nullable=False),
+        sa.Column("nwc_url_encrypted", sa.Text(), nullable=True),
+        sa.Column("nwc_error", sa.Text(), nullable=True),
+        sa.Column("stripe_customer_id", sa.Text(), nullable=True),
+        sa.Column("stripe_subscription_id", sa.Text(), nullable=True),
+        sa.Column("newest_card_id", sa.Text(), nullable=True),
+        sa.Column("resting_card_id", sa.Text(), nullable=True),
+        sa.Column("past_due_at", sa.BigInteger(), nullable=True),
+        sa.Column("first_round_at", sa.BigInteger(), nullable=True),
+        sa.Column("suspended_at", sa.BigInteger(), nullable=True),
+        sa.Column("suspension_cause", sa.Text(), nullable=True),
+        sa.Column("resuming_since", sa.BigInteger(), nullable=True),
+        sa.Column("unreachable_since", sa.BigInteger(), nullable=True),
+        sa.Column("burst_began_ms", sa.BigInteger(), nullable=True),
+        sa.Column("changed_at_ms", sa.BigInteger(), nullable=True),
+        sa.PrimaryKeyConstraint("pubkey"),
+        sqlite_autoincrement=False,
+    )
+    op.create_index("tenants_by_customer", "tenants", ["stripe_customer_id"], unique=True)
+    op.create_index("tenants_by_token", "tenants", ["pay_token"], unique=True)
+
+
+def _work() -> None:
+    op.create_table(
+        "work",
+        sa.Column("kind", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("key", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("due_at_ms", sa.BigInteger(), nullable=True),
+        sa.Column("lease", sa.Text(), nullable=True),
+        sa.Column("lease_until_ms", sa.BigInteger(), nullable=True),
+        sa.Column("failures", sa.BigInteger(), nullable=False),
+        sa.Column("error", sa.Text(), nullable=True),
+        sa.PrimaryKeyConstraint("kind", "key"),
+        sqlite_autoincrement=False,
+    )
+    op.create_index(
+        "work_by_due_time",
+        "work",
+        ["due_at_ms"],
+        sqlite_where=sa.text("due_at_ms IS NOT NULL"),
+        postgresql_where=sa.text("due_at_ms IS NOT NULL"),
+    )
+    op.create_index(
+        "work_leased",
+        "work",
+        ["lease_until_ms"],
+        sqlite_where=sa.text("lease_until_ms IS NOT NULL"),
+        postgresql_where=sa.text("lease_until_ms IS NOT NULL"),
+    )
