@@ -1,6 +1,111 @@
+"""Databases and the simulated world. A test that uses either runs once on each engine."""
+
+import asyncio
+import os
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
+
+from caravel_billing.clock import Clock
+from caravel_billing.store.opening import open_database
+from tests import postgres
+
+MARKERS = (
+    "sqlite_only: run on SQLite alone, where the engine makes no difference",
+    "postgres_only: run on PostgreSQL alone",
+    "config(overrides): dotted keys for the world's configuration, such as {'billing.grace': '2d'}",
+    "may_skip: needs data from outside the repository, so it may skip even with CARAVEL_TEST_NO_SKIPS=1",
+)
+
+
+def pytest_configure(config):
+    for marker in MARKERS:
+        config.addinivalue_line("markers", marker)
+
+
+def pytest_generate_tests(metafunc):
+    if "engine" in metafunc.fixturenames:
+        engines = ["sqlite", "postgres"]
+        only = [name for name in engines if metafunc.definition.get_closest_marker(f"{name}_only")]
+        metafunc.parametrize("engine", only or engines)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    return report if item.get_closest_marker("may_skip") else _refuse_skip(report)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _refuse_skip((yield))
+
+
+def _refuse_skip(report):
+    if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("CARAVEL_TEST_NO_SKIPS") == "1":
+        report.outcome = "failed"
+        report.longrepr = f"CARAVEL_TEST_NO_SKIPS=1 allows no skip. {report.longrepr[2]}"
+    return report
 
 
 @pytest.fixture(scope="session")
 def anyio_backend():
     return "asyncio"
+
+
+@pytest.fixture(scope="session")
+def postgres_server():
+    """One for each pytest process, started when a test first needs it."""
+    binaries = postgres.find_binaries()
+    if binaries is None:
+        pytest.skip(postgres.NOT_INSTALLED)
+    with postgres.throwaway_server(binaries) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def postgres_template(postgres_server):
+    name = postgres_server.create_database()
+    _migrate(postgres_server.url(name))
+    return name
+
+
+@pytest.fixture(scope="session")
+def sqlite_template(tmp_path_factory):
+    path = tmp_path_factory.mktemp("template") / "billing.db"
+    _migrate(f"sqlite:///{path}")
+    return path
+
+
+def _migrate(url):
+    async def open_once():
+        async with open_database(url, Clock()):
+            pass
+
+    # On a thread, so as to leave the tests' own event loop alone.
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(asyncio.run, open_once()).result()
+
+
+@pytest.fixture
+def database_url(engine, request, tmp_path):
+    """A fresh database that has the schema and no rows."""
+    if engine == "sqlite":
+        yield f"sqlite:///{shutil.copy(request.getfixturevalue('sqlite_template'), tmp_path)}"
+        return
+    server = request.getfixturevalue("postgres_server")
+    name = server.create_database(request.getfixturevalue("postgres_template"))
+    yield server.url(name)
+    server.drop_database(name)
+
+
+@pytest.fixture
+async def world(database_url, request):
+    from tests.world import open_world  # loads the Stripe SDK, which many tests can do without
+
+    overrides = {}
+    for marker in reversed(list(request.node.iter_markers("config"))):
+        overrides |= marker.args[0]
+    async with open_world(database_url, config=overrides) as opened:
+        yield opened
