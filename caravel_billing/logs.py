@@ -1,4 +1,4 @@
-"""The log: one line of key=value pairs for each event, ours and our libraries' alike, with no secret in it."""
+"""The log: one line of key=value pairs for each event, ours or a library's, with no secret in it."""
 
 import logging
 import os
@@ -16,8 +16,8 @@ _TALKATIVE = ("alembic", "asyncio", "httpcore", "httpx", "sqlalchemy", "stripe",
 _SYSLOG_PRIORITIES = {"critical": 2, "error": 3, "warning": 4, "info": 6, "debug": 7}
 _SECRET_SHAPES = re.compile(
     r"""
-      \b(?:[sr]k_(?:live|test)|whsec)_[A-Za-z0-9_]+
-    | \bnsec1[0-9a-z]+
+      (?:\b|(?<=\\n))(?:[sr]k_(?:live|test)|whsec)_[A-Za-z0-9_]+
+    | nsec1[0-9a-z]{20,}
     | (?<=secret=)[0-9a-f]{16,}
     | (?<=/pay/)[A-Za-z0-9_-]{16,}     # a pay link is its own authority
     | (?<=://)[^\s/:@]*:[^\s/]+(?=@)   # a URL's user and password

@@ -15,9 +15,9 @@ def problems(config: Config) -> Iterator[str]:
 def _stripe(config: Config) -> Iterator[str]:
     key = config.stripe.secret_key.get_secret_value()
     if not key:
-        yield "stripe.secret_key is empty: paste a secret key from Stripe's Dashboard, or set STRIPE_SECRET_KEY"
+        yield "stripe.secret_key is empty: paste a key from Stripe's Dashboard, or set STRIPE_SECRET_KEY"
     elif not key.startswith(("sk_", "rk_")):
-        yield "stripe.secret_key must start with sk_ or rk_: use a secret or restricted key, not the publishable one"
+        yield "stripe.secret_key must start with sk_ or rk_: use a secret key, not the publishable one"
     elif not (key.isascii() and key.replace("_", "").isalnum()):
         yield "stripe.secret_key holds a space or a stray character: paste it again"
     elif config.stripe.is_test_mode and config.environment == "production":
@@ -26,32 +26,34 @@ def _stripe(config: Config) -> Iterator[str]:
             'use a live key, or set environment = "development"'
         )
     secrets = [secret.get_secret_value() for secret in config.stripe.webhook_secret]
-    if not secrets:
+    if not any(secrets):
         yield (
             "stripe.webhook_secret is empty: paste the signing secret of the webhook endpoint, "
             "or set STRIPE_WEBHOOK_SECRET"
         )
     elif not all(secret.startswith("whsec_") for secret in secrets):
         yield "stripe.webhook_secret must start with whsec_: copy the endpoint's signing secret, not its id"
+    if not config.stripe.api_base:
+        yield "stripe.api_base is empty: remove the key to use Stripe's own address"
 
 
 def _required(config: Config) -> Iterator[str]:
     if not config.lightning.nwc_url:
         yield "lightning.nwc_url is empty: paste your wallet's nostr+walletconnect:// URL, or set NWC_URL"
     if config.lightning.min_rate_sources > len(set(config.lightning.rate_sources)):
-        yield "lightning.min_rate_sources is more than lightning.rate_sources lists: lower it, or add a source"
+        yield "lightning.min_rate_sources is more than rate_sources lists: lower it, or add a source"
     if not config.nostr.robot_secret:
-        yield "nostr.robot_secret is empty: use the one that `caravel-billing init` writes, or set ROBOT_SECRET"
+        yield "nostr.robot_secret is empty: make one with `openssl rand -hex 32`, or set ROBOT_SECRET"
     if not config.nostr.indexer_relays:
         yield 'nostr.indexer_relays is empty, so no DM could be sent: list one, such as "wss://purplepag.es"'
     if not config.database.encryption_keys:
         yield "database.encryption_keys is empty: make one with `openssl rand -base64 32`"
     if not config.server.public_url and config.environment == "production":
-        yield "server.public_url is empty: set the https:// address at which tenants and Stripe reach this daemon"
+        yield "server.public_url is empty: set the https:// address at which tenants reach this daemon"
     if config.stream.relays and not config.stream.platform_pubkeys:
-        yield "stream.platform_pubkeys is empty, so no event would be believed: add your platform's pubkey"
+        yield "stream.platform_pubkeys is empty, so no event would be believed: add the platform's pubkey"
     if config.stream.platform_pubkeys and not config.stream.relays:
-        yield "stream.relays is empty, so the platform would hear nothing: add the nostr relay it publishes to"
+        yield "stream.relays is empty, so the platform would hear nothing: add the nostr relay it uses"
 
 
 def _plans(config: Config) -> Iterator[str]:
@@ -64,7 +66,9 @@ def _plans(config: Config) -> Iterator[str]:
         yield f"plans: {sharing} have the same stripe_price_id: give each plan its own price"
     for plan in config.plans:
         if plan.stripe_price_id and not plan.amount:
-            yield f'plans: "{plan.id}" has a stripe_price_id but no amount: set amount to what that price charges'
+            yield f'plans: "{plan.id}" has a stripe_price_id but no amount: set it to what the price charges'
+        if (plan.stripe_price_id or "").startswith("prod_"):
+            yield f'plans: "{plan.id}" has a product as its stripe_price_id: use the id that starts price_'
 
 
 def _repeated(values: Iterable[str]) -> list[str]:

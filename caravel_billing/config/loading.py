@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import SecretStr, ValidationError
 from pydantic_core import ErrorDetails
 
 from caravel_billing.config import checks
@@ -24,6 +24,12 @@ SHORT_NAMES = {
     "DATABASE_URL": ("database", "url"),
     "ROBOT_SECRET": ("nostr", "robot_secret"),
 }
+_TOML_SLIPS = (
+    (r"^\s*```", "remove the ``` lines that were copied with it"),
+    (r"[\u00a0\u200b\u202f]", "it holds a no-break or invisible space, so type the line again"),
+    (r"[\u2018\u2019\u201c\u201d]", "replace its curly quotes with straight ones"),
+)
+_TOML_RULE = 'write each key once, as key = "text" or key = 123'
 Location = Sequence[str | int]
 
 
@@ -32,17 +38,18 @@ def config_path(path: str | os.PathLike[str] | None = None) -> Path:
 
 
 def load_config(path: str | os.PathLike[str] | None = None) -> Config:
-    """The configuration at `path`, else at `$CARAVEL_CONFIG`, else in `./config.toml`. Raises `ConfigError`."""
+    """Reads `path`, else `$CARAVEL_CONFIG`, else `./config.toml`. Raises `ConfigError`."""
     file = config_path(path)
-    try:
-        raw = tomllib.loads(read_text(file))
-    except tomllib.TOMLDecodeError as error:
-        raise ConfigError(
-            [f"{file} is not valid TOML: {error}. Text goes in straight double quotes"]
-        ) from None
-    for location, value in _overrides(os.environ):
+    raw = _read_toml(file)
+    origins = {}
+    for name, location, value in _overrides(os.environ):
         put(raw, location, value)
-    return parse_config(raw)
+        origins[_dotted(location)] = name
+    try:
+        config = parse_config(raw)
+    except ConfigError as error:
+        raise ConfigError([_with_origin(line, origins) for line in error.problems]) from None
+    return _anchor_database(config, file.absolute().parent)
 
 
 def parse_config(raw: Mapping[str, Any]) -> Config:
@@ -89,7 +96,19 @@ def read_text(file: Path) -> str:
         raise ConfigError([f"{file} line {line} is in an unknown encoding: save the file as UTF-8"]) from None
 
 
-def _overrides(environ: Mapping[str, str]) -> Iterator[tuple[Sequence[str], str]]:
+def _read_toml(file: Path) -> dict[str, Any]:
+    text = read_text(file)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        # The line is described, never quoted: it may hold a secret.
+        number = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1] if number else ""
+        cure = next((cure for mark, cure in _TOML_SLIPS if re.search(mark, line)), _TOML_RULE)
+        raise ConfigError([f"{file} is not valid TOML: {error}: {cure}"]) from None
+
+
+def _overrides(environ: Mapping[str, str]) -> Iterator[tuple[str, Sequence[str], str]]:
     """Weakest first: credentials, then the environment; in each, short names and then full ones."""
     directory = environ.get("CREDENTIALS_DIRECTORY")
     files = Path(directory).glob("*") if directory else ()
@@ -98,13 +117,27 @@ def _overrides(environ: Mapping[str, str]) -> Iterator[tuple[Sequence[str], str]
         for name in sorted(source, key=lambda name: name not in SHORT_NAMES):
             location = _location(name)
             if location and (source[name].strip() or name not in SHORT_NAMES):
-                yield location, source[name]
+                yield name, location, source[name]
 
 
 def _location(name: str) -> Sequence[str] | None:
     if name == "CARAVEL_ENVIRONMENT" or (name.startswith("CARAVEL_") and "__" in name):
         return name.removeprefix("CARAVEL_").lower().split("__")
     return SHORT_NAMES.get(name)
+
+
+def _with_origin(problem: str, origins: Mapping[str, str]) -> str:
+    """Editing the file would not cure a value that came from elsewhere."""
+    name = origins.get(re.split(r"[ :\[]", problem)[0])
+    return f"{problem} (the value comes from {name})" if name else problem
+
+
+def _anchor_database(config: Config, folder: Path) -> Config:
+    """A command that is run from another directory must not start a second, empty database."""
+    if config.database.sqlite_path is None:
+        return config
+    url = SecretStr(f"sqlite:///{folder / config.database.sqlite_path}")
+    return config.model_copy(update={"database": config.database.model_copy(update={"url": url})})
 
 
 def _problems_beside(raw: Mapping[str, Any], faults: Sequence[ErrorDetails]) -> list[str]:
@@ -116,7 +149,7 @@ def _problems_beside(raw: Mapping[str, Any], faults: Sequence[ErrorDetails]) -> 
             table.pop(keys[0], None)
         else:
             rest.pop(str(section), None)
-    told = tuple(_dotted(fault["loc"][:2]) for fault in faults)
+    told = tuple(_dotted(fault["loc"][:2]) + end for fault in faults for end in " .:")
     return [line for line in checks.problems(Config.model_validate(rest)) if not line.startswith(told)]
 
 
@@ -136,7 +169,7 @@ def _describe(fault: ErrorDetails) -> str:
 
 def _suggestion(location: Location) -> str:
     *sections, name = [part for part in location if isinstance(part, str)]
-    known = list(_known_keys(Config, ()))
+    known = list(known_keys(Config))
     siblings = [key[-1] for key in known if list(key[:-1]) == sections]
     elsewhere = [key for key in known if key[-1] == name]
     if elsewhere:
@@ -146,12 +179,12 @@ def _suggestion(location: Location) -> str:
     return f"remove it, or use one of {', '.join(siblings)}"
 
 
-def _known_keys(model: type[Section], prefix: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
+def known_keys(model: type[Section], prefix: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
     for name, field in model.model_fields.items():
         yield (*prefix, name)
         for inner in (field.annotation, *typing.get_args(field.annotation)):
             if isinstance(inner, type) and issubclass(inner, Section):
-                yield from _known_keys(inner, (*prefix, name))
+                yield from known_keys(inner, (*prefix, name))
 
 
 def _dotted(location: Location) -> str:

@@ -1,6 +1,7 @@
 """Every configuration key, with its default. Durations are held as seconds."""
 
 from functools import cached_property
+from pathlib import Path
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, SecretStr
@@ -8,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, JsonValue, SecretStr
 from caravel_billing.clock import DAY, HOUR, MINUTE
 from caravel_billing.config.values import (
     Amount,
+    Choice,
     Currency,
     DatabaseUrl,
     Duration,
@@ -15,6 +17,7 @@ from caravel_billing.config.values import (
     Name,
     NostrSecret,
     Origin,
+    Prose,
     Pubkey,
     RelayUrl,
     Seconds,
@@ -48,6 +51,11 @@ class Database(Section):
     encryption_keys: Several[EncryptionKey] = ()
     lease: Duration = MINUTE
 
+    @property
+    def sqlite_path(self) -> Path | None:
+        url = self.url.get_secret_value()
+        return Path(url.removeprefix("sqlite:///")) if url.startswith("sqlite:///") else None
+
 
 class Billing(Section):
     currency: Currency = "usd"
@@ -71,7 +79,7 @@ class Lightning(Section):
     pay_timeout: Duration = MINUTE
     auto_quote_ttl: Duration = 10 * MINUTE
     manual_quote_ttl: Duration = HOUR
-    rate_sources: Several[RateSourceName] = ("coinbase", "kraken", "bitstamp", "mempool")
+    rate_sources: Several[Choice[RateSourceName]] = ("coinbase", "kraken", "bitstamp", "mempool")
     rate_source_urls: dict[RateSourceName, WebUrl] = {}
     min_rate_sources: int = Field(default=2, ge=1)
     rate_refresh: Seconds = Field(default=MINUTE, le=5 * MINUTE)
@@ -79,8 +87,8 @@ class Lightning(Section):
 
 class Nostr(Section):
     robot_secret: NostrSecret = _UNSET
-    name: Text = "Relay hosting"
-    about: Text = ""
+    name: Prose = "Relay hosting"
+    about: Prose = ""
     picture: Text = ""
     outbox_relays: Several[RelayUrl] = ()
     indexer_relays: Several[RelayUrl] = ()
@@ -95,7 +103,7 @@ class Stream(Section):
 
 class Plan(Section):
     id: Name
-    name: Text = Field(default_factory=lambda plan: str(plan.get("id", "")).title())
+    name: Prose = Field(default_factory=lambda plan: str(plan.get("id", "")).title())
     amount: Amount = 0
     stripe_price_id: Text | None = None
     metered: bool = Field(default_factory=lambda plan: bool(plan.get("amount")))
@@ -109,7 +117,7 @@ class Plan(Section):
 class Config(Section):
     """A checked configuration. `load_config` makes one."""
 
-    environment: Literal["production", "development"] = "production"
+    environment: Choice[Literal["production", "development"]] = "production"
     server: Server = Server()
     database: Database = Database()
     billing: Billing = Billing()
@@ -125,4 +133,10 @@ class Config(Section):
 
     @property
     def public_url(self) -> str:
-        return self.server.public_url or f"http://{self.server.host}:{self.server.port}"
+        host = f"[{self.server.host}]" if ":" in self.server.host else self.server.host
+        return self.server.public_url or f"http://{host}:{self.server.port}"
+
+    def reveal_secrets(self) -> list[str]:
+        """The keys that look like any other text, for the log to hide."""
+        keys = (self.nostr.robot_secret, self.stripe.secret_key, *self.database.encryption_keys)
+        return [key.get_secret_value() for key in keys]

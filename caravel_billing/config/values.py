@@ -31,6 +31,16 @@ def unquoted(value: object) -> object:
     return value.strip().strip(_QUOTES).strip() if isinstance(value, str) else value
 
 
+def _trimmed(value: object) -> object:
+    """Prose keeps its quotation marks."""
+    return value.strip() if isinstance(value, str) else value
+
+
+def _lower_case(value: object) -> object:
+    text = unquoted(value)
+    return text.lower() if isinstance(text, str) else text
+
+
 def _reading(parse: Callable[[Any], T]) -> Callable[[object], T]:
     def read(value: object) -> T:
         try:
@@ -121,6 +131,8 @@ def _name(text: str) -> str:
 
 Several = Annotated[tuple[T, ...], BeforeValidator(_listed)]
 Text = Annotated[str, BeforeValidator(unquoted)]
+Choice = Annotated[T, BeforeValidator(_lower_case)]
+Prose = Annotated[str, BeforeValidator(_trimmed)]
 Name = Annotated[str, _text(_name)]
 Secret = Annotated[SecretStr, _text(str)]
 Seconds = Annotated[int, BeforeValidator(_reading(parse_duration))]

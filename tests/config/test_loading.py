@@ -1,0 +1,114 @@
+from pathlib import Path
+
+import pytest
+
+from caravel_billing.config import Config, load_config
+from caravel_billing.config.loading import known_keys
+from caravel_billing.errors import ConfigError
+from caravel_billing.keys import npub
+from tests.config.samples import PUBKEY, STRIPE_KEY, write_config
+
+
+def problems_of(path):
+    with pytest.raises(ConfigError) as caught:
+        load_config(path)
+    return caught.value.problems
+
+
+def test_the_defaults_are_three_plans_in_dollars_on_a_loopback_port(tmp_path):
+    config = load_config(write_config(tmp_path))
+    assert {plan.id: plan.amount for plan in config.plans} == {"free": 0, "basic": 500, "growth": 2500}
+    assert [plan.is_paid for plan in config.plans] == [False, True, True]
+    assert (config.billing.currency, config.server.host, config.server.port) == ("usd", "127.0.0.1", 2892)
+
+
+@pytest.mark.parametrize(("text", "seconds"), [("1s", 1), ("10m", 600), ("24h", 86400), (" 7 d", 604800)])
+def test_durations_are_read_as_seconds(tmp_path, text, seconds):
+    assert load_config(write_config(tmp_path, {"billing.grace": text})).billing.grace == seconds
+
+
+def test_pasted_values_are_tidied_but_prose_keeps_its_quotes(tmp_path):
+    changes = {
+        "stripe.secret_key": f" '{STRIPE_KEY}'\n",
+        "environment": "Development ",
+        "server.admins": npub(PUBKEY),
+        "server.public_url": "https://Billing.Example.com/",
+        "nostr.about": 'We host "relays"',
+    }
+    config = load_config(write_config(tmp_path, changes))
+    assert config.stripe.secret_key.get_secret_value() == STRIPE_KEY
+    assert config.environment == "development"
+    assert config.server.admins == (PUBKEY,)
+    assert config.public_url == "https://billing.example.com"
+    assert config.nostr.about == 'We host "relays"'
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("newline", ["\r\n", "\r"])
+def test_a_file_reads_the_same_however_an_editor_saved_it(tmp_path, encoding, newline):
+    path = write_config(tmp_path, {"nostr.name": "Café"})
+    expected = load_config(path)
+    path.write_bytes(path.read_text(encoding="utf-8").replace("\n", newline).encode(encoding))
+    assert load_config(path) == expected
+
+
+def test_a_legacy_code_page_is_refused_with_its_line(tmp_path):
+    path = tmp_path / "config.toml"
+    path.write_bytes('[nostr]\nname = "Café"\n'.encode("cp1252"))
+    assert "line 2 is in an unknown encoding" in problems_of(path)[0]
+
+
+@pytest.mark.parametrize(
+    ("line", "cure"),
+    [("```toml", "``` lines"), ('name =\u00a0"a"', "no-break"), ("name = \u201ca\u201d", "curly quotes")],
+)
+def test_a_slip_from_copying_is_named(tmp_path, line, cure):
+    path = tmp_path / "config.toml"
+    path.write_text(f"[nostr]\n{line}\n", encoding="utf-8")
+    (problem,) = problems_of(path)
+    assert "line 2" in problem
+    assert cure in problem
+
+
+def test_the_environment_beats_credentials_which_beat_the_file(tmp_path, monkeypatch):
+    def key():
+        return load_config(write_config(tmp_path)).stripe.secret_key.get_secret_value()
+
+    monkeypatch.setenv("STRIPE_SECRET_KEY", "")
+    assert key() == STRIPE_KEY
+    (tmp_path / "STRIPE_SECRET_KEY").write_text("sk_live_credential\n")
+    monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(tmp_path))
+    assert key() == "sk_live_credential"
+    monkeypatch.setenv("STRIPE_SECRET_KEY", "sk_live_short")
+    assert key() == "sk_live_short"
+    monkeypatch.setenv("CARAVEL_STRIPE__SECRET_KEY", "sk_live_full")
+    assert key() == "sk_live_full"
+
+
+@pytest.mark.parametrize("text", ["whsec_a,whsec_b", "whsec_a whsec_b", '["whsec_a", "whsec_b"]'])
+def test_the_environment_can_hold_a_list(tmp_path, monkeypatch, text):
+    monkeypatch.setenv("STRIPE_WEBHOOK_SECRET", text)
+    secrets = load_config(write_config(tmp_path)).stripe.webhook_secret
+    assert [secret.get_secret_value() for secret in secrets] == ["whsec_a", "whsec_b"]
+
+
+def test_a_bad_value_from_the_environment_names_its_variable(tmp_path, monkeypatch):
+    monkeypatch.setenv("DATABASE_URL", "mysql://user:hunter2@localhost/app")
+    (problem,) = problems_of(write_config(tmp_path))
+    assert problem.startswith("database.url must be")
+    assert problem.endswith("(the value comes from DATABASE_URL)")
+    assert "hunter2" not in problem
+
+
+def test_a_relative_database_lies_beside_the_file_wherever_the_command_runs(tmp_path):
+    relative = load_config(write_config(tmp_path, {"database.url": "sqlite:///data/b.db"}))
+    absolute = load_config(write_config(tmp_path, {"database.url": "sqlite:////var/lib/b.db"}))
+    assert relative.database.sqlite_path == tmp_path / "data/b.db"
+    assert absolute.database.sqlite_path == Path("/var/lib/b.db")
+
+
+def test_the_manual_describes_every_key():
+    manual = (Path(__file__).parents[2] / "docs/configuration.md").read_text(encoding="utf-8")
+    sections = {key[0] for key in known_keys(Config) if len(key) > 1}
+    missing = [key for key in known_keys(Config) if key[-1] not in sections and f"`{key[-1]}`" not in manual]
+    assert missing == []
