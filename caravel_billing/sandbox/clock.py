@@ -12,6 +12,9 @@ class OffsetClock(Clock):
     def now_ms(self) -> int:
         return super().now_ms() + self._offset_ms
 
+    def advance_ms(self, span_ms: int) -> None:
+        self._offset_ms += span_ms
+
     def advance_to_ms(self, at_ms: int) -> None:
         """A time that has already passed changes nothing."""
-        self._offset_ms += max(0, at_ms - self.now_ms())
+        self.advance_ms(max(0, at_ms - self.now_ms()))

@@ -94,7 +94,7 @@ class LightningNetwork:
         self.invoices: dict[str, LightningInvoice] = {}
         self.on_settled: Callable[[LightningInvoice], None] | None = None
         self._clock = clock
-        self._pay_timeout_seconds = pay_timeout_seconds
+        self.pay_timeout_seconds = pay_timeout_seconds
         self._random = random.SystemRandom() if seed is None else random.Random(seed)
         self._encode = encode
         self._wallets = {OPERATOR: Wallet(OPERATOR, 0, can_spend=False)}
@@ -229,7 +229,7 @@ class LightningNetwork:
         if obstacle := _obstacle(invoice, wallet, now):
             raise obstacle
         if wallet.behaviour == "pays-late":
-            due_at = min(now + self._pay_timeout_seconds + _LATE_BY_SECONDS, invoice.expires_at - 1)
+            due_at = min(now + self.pay_timeout_seconds + _LATE_BY_SECONDS, invoice.expires_at - 1)
             heapq.heappush(self._in_flight, (due_at, invoice.payment_hash, wallet.id))
             return None
         self._settle(invoice, wallet, now)

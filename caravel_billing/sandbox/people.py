@@ -13,7 +13,7 @@ from nostr_sdk import Event, Keys, PublicKey, UnwrappedGift
 from caravel_billing.sandbox.client import NostrEvent, open_client, sign
 from caravel_billing.sandbox.relay import MAX_EVENTS_PER_SOCKET
 
-_APP_DATA_KIND = 78
+APP_DATA_KIND = 78
 _GIFT_WRAP_KIND = 1059
 _INBOX_KIND = 10050
 _HTTP_AUTH_KIND = 27235
@@ -49,7 +49,7 @@ class Platform:
     async def billing_events(self) -> list[dict[str, Any]]:
         """What the robot has told this platform, by `seq`."""
         wanted = {
-            "kinds": [_APP_DATA_KIND],
+            "kinds": [APP_DATA_KIND],
             "authors": [self._robot.to_hex()],
             "#p": [self.pubkey],
             "#d": [_BILLING_TOPIC],
@@ -73,7 +73,7 @@ class Platform:
             async with open_client(self._relay_url, self._keys) as client:
                 for text in batch:
                     content = self._keys.nip44_encrypt(self._robot, text)
-                    await client.publish(sign(self._keys, _APP_DATA_KIND, content, tags))
+                    await client.publish(sign(self._keys, APP_DATA_KIND, content, tags))
 
 
 class Person:

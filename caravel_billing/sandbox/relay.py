@@ -1,6 +1,5 @@
 """A real nostr relay on loopback: nostr-sdk's own."""
 
-import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
@@ -15,8 +14,8 @@ from nostr_sdk import (
 )
 
 from caravel_billing.errors import Unavailable
+from caravel_billing.sandbox.loopback import HOST, free_port
 
-HOST = "127.0.0.1"
 # Public relays cap a filter's answer too, so a client that forgets to page fails here first.
 MAX_EVENTS_PER_FILTER = 500
 # The relay hangs up on a socket after 6,000 messages in a minute, and refuses its REQs after 1,200.
@@ -38,7 +37,7 @@ async def local_relay(*, require_auth: bool = False, port: int | None = None) ->
 async def _start(require_auth: bool, wanted_port: int | None) -> tuple[LocalRelay, int]:
     # Another process can take a free port first, and a relay that just stopped frees its own a moment later.
     for _ in range(_BIND_ATTEMPTS):
-        port = wanted_port or _free_port()
+        port = wanted_port or free_port()
         relay = _build(require_auth, port)
         try:
             await relay.run()
@@ -62,9 +61,3 @@ def _build(require_auth: bool, port: int) -> LocalRelay:
     if require_auth:
         builder = builder.nip42(LocalRelayBuilderNip42(mode=LocalRelayBuilderNip42Mode.BOTH))
     return builder.build()
-
-
-def _free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind((HOST, 0))
-        return int(probe.getsockname()[1])

@@ -194,6 +194,14 @@ def test_plain_cancel_drops_prorations_and_leaves_invoices_payable(shop):
     assert shop.status(subscription) == "canceled"
 
 
+def test_a_cancellation_keeps_its_comment(shop):
+    subscription = shop.subscribe()
+    answer = shop.api.subscriptions.cancel(subscription.id, {"cancellation_details": {"comment": "Moved"}})
+    for seen in (answer, shop.api.subscriptions.retrieve(subscription.id)):
+        assert seen.cancellation_details.comment == "Moved"
+        assert seen.cancellation_details.reason == "cancellation_requested"
+
+
 def test_scheduled_cancellation_ends_the_period_without_renewing(shop):
     subscription = shop.subscribe()
     shop.api.subscriptions.update(subscription.id, {"cancel_at_period_end": True})

@@ -1,0 +1,123 @@
+"""The control routes: plain JSON, with which an outsider plays the wallets, the market and time."""
+
+import json
+from decimal import Decimal
+from typing import TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictInt, ValidationError
+from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import JSONResponse
+from starlette.routing import Route
+
+from caravel_billing.clock import DAY
+from caravel_billing.errors import BillingError, InvalidInput, NotFound, Refused
+from caravel_billing.money import SATS_PER_BITCOIN
+from caravel_billing.sandbox.stand_ins import StandIns
+from caravel_billing.sandbox.timeline import Timeline
+
+MAX_BODY_BYTES = 64 << 10
+MAX_ADVANCE_SECONDS = 3660 * DAY
+_STATUSES = {InvalidInput: 422, NotFound: 404, Refused: 409}
+
+
+class _Body(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class _NewWallet(_Body):
+    balance_sats: StrictInt = Field(ge=0, le=21_000_000 * SATS_PER_BITCOIN)
+    behaviour: str = "ok"
+
+
+class _Payment(_Body):
+    bolt11: str
+
+
+class _Move(_Body):
+    advance_seconds: Decimal = Field(ge=0, le=MAX_ADVANCE_SECONDS)
+
+
+class _Price(_Body):
+    price: Decimal = Field(ge=Decimal("0.01"), le=10**15)
+
+
+class _Deliveries(_Body):
+    deliver: StrictBool
+
+
+B = TypeVar("B", bound=_Body)
+
+
+def control_app(stand_ins: StandIns, timeline: Timeline) -> Starlette:
+    lightning = stand_ins.lightning
+
+    async def add_wallet(request: Request) -> JSONResponse:
+        body = await _read(request, _NewWallet)
+        wallet = lightning.add_wallet(body.balance_sats, body.behaviour)
+        return JSONResponse({"id": wallet.id, "nwc_url": await stand_ins.wallets.connect(wallet.id)})
+
+    async def show_wallet(request: Request) -> JSONResponse:
+        return JSONResponse({"balance_sats": lightning.wallet(request.path_params["id"]).balance_sats})
+
+    async def pay(request: Request) -> JSONResponse:
+        body = await _read(request, _Payment)
+        return JSONResponse({"amount_sats": lightning.pay_from_outside(body.bolt11)})
+
+    async def move_clock(request: Request) -> JSONResponse:
+        body = await _read(request, _Move)
+        return JSONResponse({"now": await timeline.advance(int(body.advance_seconds * 1000))})
+
+    async def set_price(request: Request) -> JSONResponse:
+        stand_ins.prices.price = (await _read(request, _Price)).price
+        return JSONResponse({"price": f"{stand_ins.prices.price:f}"})
+
+    async def set_deliveries(request: Request) -> JSONResponse:
+        stand_ins.webhooks.deliver = (await _read(request, _Deliveries)).deliver
+        return JSONResponse({"deliver": stand_ins.webhooks.deliver})
+
+    async def list_stripe_requests(_: Request) -> JSONResponse:
+        return JSONResponse([{"method": method, "path": path} for method, path in stand_ins.stripe.requests])
+
+    routes = [
+        Route("/wallets", add_wallet, methods=["POST"]),
+        Route("/wallets/{id}", show_wallet),
+        Route("/pay", pay, methods=["POST"]),
+        Route("/clock", move_clock, methods=["POST"]),
+        Route("/price", set_price, methods=["POST"]),
+        Route("/webhooks", set_deliveries, methods=["POST"]),
+        Route("/stripe-requests", list_stripe_requests),
+    ]
+    return Starlette(routes=routes, exception_handlers={BillingError: _refuse, HTTPException: _refuse})
+
+
+async def _read(request: Request, shape: type[B]) -> B:
+    """The content type is not looked at, so a bare `curl -d` works."""
+    data = b""
+    async for chunk in request.stream():
+        data += chunk
+        if len(data) > MAX_BODY_BYTES:
+            raise HTTPException(413, f"The body is over {MAX_BODY_BYTES} bytes")
+    try:
+        fields = json.loads(data, parse_float=Decimal)
+    except (ValueError, ArithmeticError, RecursionError):
+        fields = None
+    if not isinstance(fields, dict):
+        raise HTTPException(400, f"The body must be a JSON object with {' and '.join(shape.model_fields)}")
+    try:
+        return shape.model_validate(fields)
+    except ValidationError as error:
+        faults = [
+            f"{'.'.join(map(str, fault['loc'])) or 'body'}: {fault['msg']}." for fault in error.errors()
+        ]
+        raise InvalidInput(" ".join(faults)) from None
+
+
+async def _refuse(request: Request, error: Exception) -> JSONResponse:
+    if isinstance(error, BillingError):
+        return JSONResponse({"error": str(error), "code": error.code}, _STATUSES.get(type(error), 503))
+    assert isinstance(error, HTTPException)
+    code = NotFound.code if error.status_code == 404 else "bad-request"
+    message = f"{request.method} {request.url.path}: {error.detail}."
+    return JSONResponse({"error": message, "code": code}, error.status_code, error.headers)

@@ -1,0 +1,41 @@
+"""The changes that `--set` makes to the sandbox's configuration."""
+
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from caravel_billing.config.loading import put
+from caravel_billing.errors import InvalidInput
+
+
+def parse_overrides(texts: Iterable[str]) -> dict[str, object]:
+    """Each is `KEY=VALUE`, where the value is TOML or else a bare string. A later one wins."""
+    overrides: dict[str, object] = {}
+    for text in texts:
+        key, equals, value = (part.strip() for part in text.partition("="))
+        if not equals or not all(key.split(".")):
+            raise InvalidInput("--set takes KEY=VALUE, as in --set billing.grace=3d.")
+        overrides.update(_leaves(key, _toml_or_text(value)))
+    return overrides
+
+
+def apply_overrides(raw: dict[str, Any], overrides: Mapping[str, object]) -> None:
+    for key, value in overrides.items():
+        put(raw, key.split("."), value)
+
+
+def _toml_or_text(text: str) -> object:
+    try:
+        parsed = tomllib.loads(f"value = {text}")
+    except tomllib.TOMLDecodeError:
+        return text
+    return parsed["value"] if len(parsed) == 1 else text
+
+
+def _leaves(key: str, value: object) -> Iterator[tuple[str, object]]:
+    # A table is merged: replacing it would drop the stand-ins' addresses, and the defaults are real ones.
+    if isinstance(value, dict):
+        for name, inner in value.items():
+            yield from _leaves(f"{key}.{name}", inner)
+    else:
+        yield key, value

@@ -1,0 +1,101 @@
+"""Moves the sandbox's clock from one due time to the next, letting everything finish at each."""
+
+from contextlib import nullcontext
+
+import anyio
+from sqlalchemy import select
+
+from caravel_billing.daemon import Daemon
+from caravel_billing.errors import Unavailable
+from caravel_billing.sandbox.stand_ins import StandIns
+from caravel_billing.sandbox.transit import Transit
+from caravel_billing.store.records import work
+from caravel_billing.store.transaction import Tx
+from caravel_billing.work import queue
+
+POLL_SECONDS = 0.01
+BUSY_LIMIT_SECONDS = 300
+TRANSIT_LIMIT_SECONDS = 3  # of silence, after which a message counts as lost
+LINGER_MS = 1000  # a relay change waits for one quiet second before it is billed
+
+_LEASED = select(work.c.key).where(work.c.lease_until_ms.is_not(None)).limit(1)
+
+
+class Timeline:
+    def __init__(self, stand_ins: StandIns, daemon: Daemon | None) -> None:
+        self._stand_ins = stand_ins
+        self._clock = stand_ins.clock
+        self._daemon = daemon
+        self.transit = Transit(stand_ins, daemon.parts) if daemon else None
+        self._moving = anyio.Lock()
+        self._stopping = False
+
+    async def advance(self, span_ms: int) -> int:
+        """Adds exactly that much to the clock's offset, and gives the time once all is quiet."""
+        # A fresh subscription also finds an event that was published a moment ago.
+        async with self._moving, self.transit.watching() if self.transit else nullcontext():
+            due_at_ms = await self._settle()
+            while span_ms > 0:
+                gap_ms = span_ms if due_at_ms is None else max(0, due_at_ms - self._clock.now_ms())
+                self._clock.advance_ms(min(gap_ms, span_ms))
+                span_ms -= gap_ms
+                due_at_ms = await self._settle()
+            horizon_ms = self._clock.now_ms() + LINGER_MS
+            while due_at_ms is not None and due_at_ms <= horizon_ms:
+                await anyio.sleep(max(0, due_at_ms - self._clock.now_ms()) / 1000)
+                due_at_ms = await self._settle()
+            return self._clock.now()
+
+    def stop(self) -> None:
+        """Ends a move that is under way."""
+        self._stopping = True
+
+    async def _settle(self) -> int | None:
+        """Waits until nothing is due, running or in transit, and says when something is next due."""
+        with anyio.move_on_after(BUSY_LIMIT_SECONDS):
+            in_transit, since = 0, anyio.current_time()
+            while True:
+                count = await self.transit.count() if self.transit else 0
+                due_at_ms, was_busy = await self._finish_work()
+                if not count and not was_busy:
+                    return due_at_ms
+                if count != in_transit or was_busy:
+                    in_transit, since = count, anyio.current_time()
+                elif self.transit and anyio.current_time() - since > TRANSIT_LIMIT_SECONDS:
+                    self.transit.write_off()
+                else:
+                    await anyio.sleep(POLL_SECONDS)
+        raise Unavailable(f"The daemon was still busy after {BUSY_LIMIT_SECONDS} seconds: see its log.")
+
+    async def _finish_work(self) -> tuple[int | None, bool]:
+        """The next due time, and whether anything had to be waited for."""
+        was_busy = False
+        if self._daemon:
+            self._daemon.worker.wake()
+        while True:
+            if self._stopping:
+                raise Unavailable("The sandbox is stopping.")
+            self._stand_ins.run_due()
+            stirred = self._daemon.parts.db.next_signal(queue.SIGNAL) if self._daemon else anyio.Event()
+            if self._is_idle():
+                due_at_ms = await self._next_due_ms()
+                is_ahead = due_at_ms is None or due_at_ms > self._clock.now_ms()
+                # The read took a moment, in which a webhook or a job may have come and gone.
+                if is_ahead and self._is_idle() and not stirred.is_set():
+                    return due_at_ms, was_busy
+            was_busy = True
+            with anyio.move_on_after(POLL_SECONDS):
+                await stirred.wait()
+
+    def _is_idle(self) -> bool:
+        return self._stand_ins.idle and (self._daemon is None or self._daemon.worker.is_idle)
+
+    async def _next_due_ms(self) -> int | None:
+        daemons = await self._daemon.parts.db.read(_daemon_due_ms) if self._daemon else None
+        moments = (daemons, self._stand_ins.next_due_ms())
+        return min((moment for moment in moments if moment is not None), default=None)
+
+
+def _daemon_due_ms(tx: Tx) -> int | None:
+    # Claimed work is running: to jump to the end of its lease would hand it to a second worker.
+    return tx.now_ms if tx.scalar(_LEASED) is not None else queue.next_due_ms(tx)

@@ -1,0 +1,189 @@
+"""The story of three tenants. It acts as outsiders can, and reports only what it has read back."""
+
+from dataclasses import dataclass
+
+from caravel_billing.clock import DAY, HOUR, MINUTE
+from caravel_billing.money import format_amount
+from caravel_billing.sandbox.directory import Manifest
+from caravel_billing.sandbox.narrator import Narrator, StoryBroken, expect
+from caravel_billing.sandbox.outsider import Json, Outsider, OutsideTenant, open_outsider
+
+FULL_WALLET_SATS = 1_000_000
+NEARLY_EMPTY_WALLET_SATS = 100
+MAX_GRACE_DAYS = 31
+
+
+@dataclass
+class _Club:
+    """A tenant, named for its relay."""
+
+    name: str
+    tenant: OutsideTenant
+    wallet_id: str = ""
+    wallet_sats: int = 0  # as last read
+
+
+async def play_tour(manifest: Manifest) -> None:
+    """Raises `StoryBroken` unless all of it happens."""
+    async with open_outsider(manifest) as outsider:
+        await _Tour(outsider, Narrator()).play()
+
+
+class _Tour:
+    def __init__(self, outsider: Outsider, narrator: Narrator) -> None:
+        self._outsider = outsider
+        self._tell = narrator
+        self._lightning_sats = 0  # all that tenants were seen to pay by Lightning
+
+    async def play(self) -> None:
+        self._tell.chapter(
+            "A tour of caravel-billing",
+            "You host nostr relays, and three clubs each rent one. The real daemon bills them here, against "
+            "a local nostr relay and stand-ins for Stripe and the Lightning wallets, so no real money moves. "
+            "Each indented line was read back from the place named beside it.",
+        )
+        pizza = await self._pays_by_wallet()
+        chess = await self._falls_back_to_a_card()
+        choir = await self._pays_by_hand()
+        await self._a_month_passes(pizza, chess, choir)
+        message = await self._is_suspended(choir)
+        await self._is_restored(choir, message)
+        await self._the_books_agree([pizza, chess, choir])
+
+    async def _pays_by_wallet(self) -> _Club:
+        self._tell.chapter(
+            "1. The pizza club pays by wallet",
+            "It connects a Lightning wallet, saves a card too, and orders a relay. Wallets are tried first.",
+        )
+        club = await self._join("pizza", "basic", wallet_sats=FULL_WALLET_SATS)
+        await self._see_wallet_payment(club, month=1)
+        return club
+
+    async def _falls_back_to_a_card(self) -> _Club:
+        self._tell.chapter(
+            "2. The chess club falls back to its card",
+            "It does the same on a bigger plan, but its wallet is nearly empty.",
+        )
+        club = await self._join("chess", "growth", wallet_sats=NEARLY_EMPTY_WALLET_SATS)
+        await self._see_card_payment(club, month=1)
+        return club
+
+    async def _pays_by_hand(self) -> _Club:
+        self._tell.chapter(
+            "3. The choir club gets a message",
+            "It has no wallet or card on file, so it gets a private nostr message (a DM) with a link.",
+        )
+        club = await self._join("choir", "basic")
+        await self._see_invoice(club, month=1, status="open")
+        await self._pay_from_link(club, await self._see_message(club), month=1)
+        await club.tenant.new_messages()
+        return club
+
+    async def _a_month_passes(self, pizza: _Club, chess: _Club, choir: _Club) -> None:
+        self._tell.chapter("4. A month passes", "The sandbox winds its clock on, and all three relays renew.")
+        [subscription] = await choir.tenant.in_stripe("subscriptions")
+        renews_at = subscription["items"]["data"][0]["current_period_end"]
+        await self._outsider.advance(renews_at + 2 * HOUR - await self._outsider.advance())
+        await self._see_wallet_payment(pizza, month=2)
+        await self._see_card_payment(chess, month=2)
+        await self._see_invoice(choir, month=2, status="open")
+        await self._see_message(choir)
+
+    async def _is_suspended(self, club: _Club) -> str:
+        self._tell.chapter("5. The choir club does not pay, and is suspended", "The days go by, one by one.")
+        for day in range(1, MAX_GRACE_DAYS + 1):
+            await self._outsider.advance(DAY)
+            status = await self._outsider.announced_status(club.name)
+            if status == "delinquent":
+                self._tell.saw("nostr", f"Day {day}: your platform is told to suspend the {club.name} relay.")
+                return await self._see_message(club)
+            for message in await club.tenant.new_messages():
+                self._tell.saw("nostr", f"Day {day}: the {club.name} club is reminded:")
+                self._tell.quote(message)
+        raise StoryBroken(f"the {club.name} relay to be suspended")
+
+    async def _is_restored(self, club: _Club, message: str) -> None:
+        self._tell.chapter("6. The choir club pays from the link, and is restored")
+        await self._pay_from_link(club, message, month=2)
+        status = await self._outsider.announced_status(club.name)
+        expect(status == "active", f"the {club.name} relay to be restored")
+        self._tell.saw("nostr", f"Your platform is told that the {club.name} relay is {status} again.")
+        await self._see_message(club)
+
+    async def _the_books_agree(self, clubs: list[_Club]) -> None:
+        self._tell.chapter("7. The books agree")
+        invoices = await self._outsider.stripe_list("invoices")
+        expect([each["status"] for each in invoices] == ["paid"] * 2 * len(clubs), "two paid invoices a club")
+        charges = await self._outsider.stripe_list("charges")
+        expect(len(charges) == 2, "no card charge but the chess club's two")
+        self._tell.saw(
+            "Stripe",
+            f"All {len(invoices)} invoices are paid, {_total(invoices, 'amount_due')} in all. "
+            f"Cards paid {_total(charges, 'amount')} of that.",
+        )
+        received_sats = await self._outsider.balance_sats()
+        expect(received_sats == self._lightning_sats, "your wallet to hold exactly what the clubs paid")
+        self._tell.saw("wallet", f"Yours holds {received_sats:,} sats: the rest, each invoice paid once.")
+
+    async def _join(self, name: str, plan: str, *, wallet_sats: int | None = None) -> _Club:
+        club = _Club(name, await self._outsider.sign_up())
+        if wallet_sats is not None:
+            club.wallet_id, club.wallet_sats = await club.tenant.connect_wallet(wallet_sats), wallet_sats
+            await club.tenant.add_card()
+        await club.tenant.order_relay(name, plan)
+        await self._outsider.advance(MINUTE)
+        return club
+
+    async def _see_invoice(self, club: _Club, *, month: int, status: str) -> Json:
+        invoices = await club.tenant.in_stripe("invoices")
+        expect(
+            len(invoices) == month and invoices[-1]["status"] == status,
+            f"the {club.name} club's invoice for month {month} to be {status}",
+        )
+        amount = _total(invoices[-1:], "amount_due")
+        state = "waiting to be paid" if status == "open" else status
+        self._tell.saw("Stripe", f"The {club.name} club's {amount} invoice for month {month} is {state}.")
+        return invoices[-1]
+
+    async def _see_wallet_payment(self, club: _Club, *, month: int) -> None:
+        await self._see_invoice(club, month=month, status="paid")
+        before, club.wallet_sats = club.wallet_sats, await self._outsider.balance_sats(club.wallet_id)
+        expect(club.wallet_sats < before, f"the {club.name} club's wallet to pay")
+        await self._see_sats_arrive(before - club.wallet_sats, "Its wallet")
+        expect(not await club.tenant.in_stripe("charges"), f"the {club.name} club's card to be left alone")
+        self._tell.saw("Stripe", "Its card was not charged.")
+
+    async def _see_card_payment(self, club: _Club, *, month: int) -> None:
+        invoice = await self._see_invoice(club, month=month, status="paid")
+        held_sats = await self._outsider.balance_sats(club.wallet_id)
+        expect(held_sats == club.wallet_sats, f"the {club.name} club's wallet to pay nothing")
+        self._tell.saw("wallet", f"Its wallet could not pay, and still holds {held_sats:,} sats.")
+        charges = [each for each in await club.tenant.in_stripe("charges") if each["status"] == "succeeded"]
+        expect(
+            len(charges) == month and charges[-1]["amount"] == invoice["amount_due"],
+            f"the {club.name} club's card to be charged once a month",
+        )
+        self._tell.saw("Stripe", f"Its card was charged {_total(charges[-1:], 'amount')} instead.")
+
+    async def _see_message(self, club: _Club) -> str:
+        messages = await club.tenant.new_messages()
+        expect(len(messages) == 1, f"one new DM for the {club.name} club")
+        self._tell.saw("nostr", f"The {club.name} club gets a DM:")
+        self._tell.quote(messages[0])
+        return messages[0]
+
+    async def _pay_from_link(self, club: _Club, message: str, *, month: int) -> None:
+        paid_sats = await self._outsider.pay_from_link(message)
+        await self._outsider.advance(MINUTE)
+        await self._see_sats_arrive(paid_sats, "The club opened the link and")
+        await self._see_invoice(club, month=month, status="paid")
+
+    async def _see_sats_arrive(self, paid_sats: int, payer: str) -> None:
+        self._lightning_sats += paid_sats
+        held_sats = await self._outsider.balance_sats()
+        expect(held_sats == self._lightning_sats, f"{paid_sats:,} sats to reach your wallet")
+        self._tell.saw("wallet", f"{payer} paid {paid_sats:,} sats. Your wallet now holds {held_sats:,}.")
+
+
+def _total(objects: list[Json], field: str) -> str:
+    return format_amount(sum(each[field] for each in objects), objects[0]["currency"])

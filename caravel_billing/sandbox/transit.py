@@ -1,0 +1,67 @@
+"""What has been sent to the daemon over nostr, and is not yet in its database."""
+
+from collections.abc import AsyncIterator, Collection
+from contextlib import asynccontextmanager
+
+from caravel_billing import keys
+from caravel_billing.parts import Parts
+from caravel_billing.sandbox.client import NostrEvent, open_client
+from caravel_billing.sandbox.lightning import LightningInvoice
+from caravel_billing.sandbox.people import APP_DATA_KIND
+from caravel_billing.sandbox.stand_ins import StandIns
+from caravel_billing.store.records import Quote, StreamRecord
+from caravel_billing.store.transaction import Tx
+
+
+class Transit:
+    """The platform's events, and the news of payments to the operator. No one acknowledges either."""
+
+    def __init__(self, stand_ins: StandIns, parts: Parts) -> None:
+        self._relay_url = stand_ins.relay_url
+        self._db = parts.db
+        self._wanted = {
+            "kinds": [APP_DATA_KIND],
+            "authors": parts.config.stream.platform_pubkeys,
+            "#p": [keys.pubkey_of(parts.config.nostr.robot_secret.get_secret_value())],
+            "#d": ["caravel/activity", "caravel/usage"],
+            "limit": 50,
+        }
+        self._seen: set[str] = set()
+        self._event_ids: set[str] = set()
+        self._payment_hashes: set[str] = set()
+        self._wallets_hook = stand_ins.lightning.on_settled
+        stand_ins.lightning.on_settled = self._on_settled
+
+    @asynccontextmanager
+    async def watching(self) -> AsyncIterator[None]:
+        """The newest events are noted on entry, and live ones until the block ends."""
+        async with open_client(self._relay_url) as client:
+            await client.subscribe(self._wanted, self._on_event)
+            yield
+
+    async def count(self) -> int:
+        if self._event_ids or self._payment_hashes:
+            arrived = await self._db.read(_arrived, tuple(self._event_ids), tuple(self._payment_hashes))
+            self._event_ids -= arrived
+            self._payment_hashes -= arrived
+        return len(self._event_ids) + len(self._payment_hashes)
+
+    def write_off(self) -> None:
+        self._event_ids.clear()
+        self._payment_hashes.clear()
+
+    def _on_event(self, event: NostrEvent) -> None:
+        if event["id"] not in self._seen:
+            self._seen.add(event["id"])
+            self._event_ids.add(event["id"])
+
+    def _on_settled(self, invoice: LightningInvoice) -> None:
+        self._payment_hashes.add(invoice.payment_hash)
+        if self._wallets_hook is not None:
+            self._wallets_hook(invoice)
+
+
+def _arrived(tx: Tx, event_ids: Collection[str], payment_hashes: Collection[str]) -> set[str]:
+    stored = {event_id for event_id in event_ids if tx.get(StreamRecord, event_id)}
+    quotes = {payment_hash: tx.get(Quote, payment_hash) for payment_hash in payment_hashes}
+    return stored | {key for key, quote in quotes.items() if quote is None or quote.paid_at is not None}

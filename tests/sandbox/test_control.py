@@ -1,0 +1,95 @@
+"""The control routes, and what they do to the daemon."""
+
+import time
+
+import pytest
+
+from caravel_billing.clock import DAY, HOUR
+from caravel_billing.errors import Refused
+
+BAD_REQUESTS = [
+    ("POST", "/wallets", "", 400, "JSON object with balance_sats"),
+    ("POST", "/wallets", "[1]", 400, "JSON object"),
+    ("POST", "/wallets", "{}", 422, "balance_sats: Field required"),
+    ("POST", "/wallets", '{"balance_sats": -1}', 422, "balance_sats"),
+    ("POST", "/wallets", '{"balance_sats": true}', 422, "balance_sats"),
+    ("POST", "/wallets", '{"balance_sats": 1, "behaviour": "rude"}', 422, "one of ok, silent"),
+    ("POST", "/wallets", '{"balance_sats": 1, "behavior": "ok"}', 422, "behavior"),
+    ("GET", "/wallets/nobody", "", 404, "No wallet has the id nobody"),
+    ("POST", "/pay", '{"bolt11": "lnbc1"}', 422, "No wallet in the sandbox issued"),
+    ("POST", "/pay", '{"bolt11": "' + "x" * 70_000 + '"}', 413, "over 65536 bytes"),
+    ("POST", "/clock", '{"advance_seconds": -1}', 422, "advance_seconds"),
+    ("POST", "/clock", '{"advance_seconds": 1e30}', 422, "advance_seconds"),
+    ("POST", "/clock", '{"advance_seconds": NaN}', 422, "advance_seconds"),
+    ("POST", "/clock", '{"advance_seconds": "soon"}', 422, "advance_seconds"),
+    ("GET", "/clock", "", 405, "GET /clock"),
+    ("POST", "/price", '{"price": 0}', 422, "price"),
+    ("POST", "/webhooks", '{"deliver": "no"}', 422, "deliver"),
+    ("GET", "/weather", "", 404, "GET /weather"),
+]
+
+
+async def test_bad_input_is_refused_with_its_cause(outsider):
+    for method, path, body, status, cause in BAD_REQUESTS:
+        response = await outsider.http.request(method, outsider.manifest.control_url + path, content=body)
+        assert (path, response.status_code) == (path, status)
+        assert cause in response.json()["error"]
+
+
+async def test_the_clock_answers_only_once_an_event_has_run_its_course(outsider):
+    tenant = await outsider.sign_up()
+    await tenant.order_relay("pizza", "basic")
+    await outsider.advance(0)
+    assert [invoice["status"] for invoice in await tenant.in_stripe("invoices")] == ["open"]
+    [message] = await tenant.new_messages()
+
+    assert await outsider.pay_from_link(message) == 5000
+    await outsider.advance(0)
+    assert [invoice["status"] for invoice in await tenant.in_stripe("invoices")] == ["paid"]
+    assert {"method": "POST", "path": "/v1/subscriptions"} in await outsider.control("/stripe-requests")
+
+
+async def test_one_move_stops_at_each_due_time_on_the_way(outsider):
+    tenant = await outsider.sign_up()
+    await tenant.order_relay("pizza", "basic")
+    before = int(time.time())
+    now = await outsider.advance(2 * DAY)
+
+    assert before <= now - 2 * DAY <= time.time()
+    [invoice] = await tenant.in_stripe("invoices")
+    [suspension] = await outsider.platform.billing_events()
+    assert suspension["type"] == "mark_relay_delinquent"
+    assert round((suspension["at"] - invoice["created"]) / HOUR) == 23
+
+
+async def test_a_quote_follows_the_price_and_is_paid_only_once(outsider):
+    await outsider.control("/price", {"price": 97321.55})
+    tenant = await outsider.sign_up()
+    await tenant.order_relay("pizza", "basic")
+    await outsider.advance()
+    [invoice] = await tenant.in_stripe("invoices")
+    quote = await outsider.api(tenant.person, "GET", f"/invoices/{invoice['id']}/bolt11")
+
+    assert await outsider.control("/pay", {"bolt11": quote["bolt11"]}) == {"amount_sats": 5138}
+    with pytest.raises(Refused, match=r"409.*already paid"):
+        await outsider.control("/pay", {"bolt11": quote["bolt11"]})
+    assert await outsider.balance_sats() == 5138
+
+
+async def test_a_dropped_webhook_is_still_listed_and_so_is_found_within_the_hour(outsider):
+    tenant = await outsider.sign_up()
+    await tenant.order_relay("pizza", "basic")
+    await outsider.advance()
+    [invoice] = await tenant.in_stripe("invoices")
+
+    async def status_known_to_the_daemon():
+        [known] = await outsider.api(tenant.person, "GET", f"/tenants/{tenant.person.pubkey}/invoices")
+        return known["status"]
+
+    await outsider.advance(HOUR + 60 - await outsider.advance() % HOUR)  # just past an hourly reading
+    await outsider.control("/webhooks", {"deliver": False})
+    await outsider.request("POST", invoice["hosted_invoice_url"], data={"card": "pm_card_visa"})
+    await outsider.advance()
+    assert await status_known_to_the_daemon() == "open"
+    await outsider.advance(HOUR)
+    assert await status_known_to_the_daemon() == "paid"
