@@ -1,0 +1,3 @@
+from caravel_billing.cli import main
+
+main()

@@ -1,0 +1,44 @@
+"""The list of commands, and the options that come before any of them."""
+
+import io
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from caravel_billing.cli import doctor, exits, init, reconcile, run, sandbox
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,  # they can print locals, and locals hold secrets
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["--help", "-h"]},
+    epilog="Exit codes: 0 success, 1 a failure or a finding, 2 bad usage, 78 a bad configuration.",
+)
+app.command()(init.init)
+app.command()(doctor.doctor)
+app.command()(run.run)
+app.command()(reconcile.reconcile)
+app.command()(sandbox.sandbox)
+
+
+@app.callback()
+def choose_config(
+    context: typer.Context,
+    config: Annotated[
+        Path | None,
+        typer.Option(metavar="PATH", help="The configuration. Else $CARAVEL_CONFIG, else ./config.toml."),
+    ] = None,
+) -> None:
+    """Bills the tenants of a nostr relay host, by Lightning and by card."""
+    context.obj = config
+
+
+def main(args: Sequence[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack a name's letters
+    with exits.exit_on_error():
+        app(args, prog_name="caravel-billing")

@@ -1,0 +1,42 @@
+"""The checks of `doctor` that look beyond the configuration file."""
+
+import os
+from dataclasses import dataclass
+
+from caravel_billing.clock import Clock
+from caravel_billing.config import Config
+from caravel_billing.errors import Unavailable
+from caravel_billing.store.opening import open_database
+from caravel_billing.tenants.relays import check_plans
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    ok: bool
+    detail: str
+
+
+def describe_config(config: Config) -> Finding:
+    plans = ", ".join(config.plans_by_id)
+    return Finding("config", True, f"{config.environment}; plans {plans}; in {config.billing.currency}")
+
+
+async def diagnose(config: Config) -> list[Finding]:
+    """Raises `ConfigError` where `run` would."""
+    return [await _database(config)]
+
+
+async def _database(config: Config) -> Finding:
+    path = config.database.sqlite_path
+    if path and not os.path.exists(path):
+        # Made here, the file would belong to whoever ran the doctor and not to the daemon's user.
+        if os.access(path.parent, os.W_OK | os.X_OK):
+            return Finding("database", True, f"{path} will be made at the first start")
+        return Finding("database", False, f"{path.parent} is missing or not writable: change database.url")
+    try:
+        async with open_database(config.database.url.get_secret_value(), Clock()) as db:
+            await db.read(check_plans, config)
+    except Unavailable as error:
+        return Finding("database", False, str(error))
+    return Finding("database", True, f"{path or 'PostgreSQL'} is up to date, and every relay's plan exists")

@@ -1,0 +1,34 @@
+"""`init`: a first configuration."""
+
+import os
+import shlex
+
+import typer
+
+from caravel_billing.errors import Refused
+
+
+def init(context: typer.Context) -> None:
+    """Write a configuration with fresh keys. Never overwrites."""
+    from caravel_billing import keys
+    from caravel_billing.config.loading import config_path
+    from caravel_billing.config.template import first_config
+
+    path, robot_secret = config_path(context.obj), keys.new_secret()
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with open(
+            path, "x", encoding="utf-8", opener=lambda name, flags: os.open(name, flags, 0o600)
+        ) as file:
+            file.write(first_config(robot_secret))
+    except OSError as error:
+        if os.path.lexists(path) and isinstance(error, FileExistsError):
+            raise Refused(f"{path} already exists and is left as it is: edit it, or name another.") from None
+        raise Refused(f"{path} cannot be written: {error.strerror}.") from None
+    option = f" --config {shlex.quote(str(path))}" if context.obj else ""
+    print(
+        f"Wrote {path}. Back it up: it holds the key to your tenants' stored wallets.\n"
+        f"Your robot is {keys.npub(keys.pubkey_of(robot_secret))}\n\n"
+        "Fill in server.public_url, stripe.secret_key, stripe.webhook_secret and lightning.nwc_url, then:\n"
+        f"  caravel-billing{option} doctor"
+    )

@@ -1,0 +1,34 @@
+"""The daemon as a process: signals stop it, and systemd hears how it is doing."""
+
+import signal
+from collections.abc import AsyncIterator
+
+import anyio
+import structlog
+
+from caravel_billing.cli import systemd
+from caravel_billing.clock import Clock
+from caravel_billing.config import Config
+from caravel_billing.daemon import Daemon
+from caravel_billing.wiring import open_parts
+
+log = structlog.get_logger()
+
+
+async def run_daemon(config: Config) -> None:
+    # Signals are held from here, so one that comes during a migration waits for its end.
+    with anyio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
+        async with open_parts(config, Clock()) as parts, anyio.create_task_group() as tasks:
+            daemon = Daemon(parts)
+            tasks.start_soon(_stop_on_signal, daemon, signals)
+            tasks.start_soon(systemd.feed_watchdog)
+            await daemon.run(on_ready=lambda: systemd.notify("READY=1"))
+            tasks.cancel_scope.cancel()
+    log.info("stopped")
+
+
+async def _stop_on_signal(daemon: Daemon, signals: AsyncIterator[signal.Signals]) -> None:
+    received = await anext(signals)
+    log.info("stopping", signal=received.name)
+    systemd.notify("STOPPING=1")
+    daemon.stop()
