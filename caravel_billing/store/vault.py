@@ -15,7 +15,8 @@ class Vault:
     """The first key encrypts; all of them decrypt."""
 
     def __init__(self, keys: Sequence[str]) -> None:
-        self._keys = MultiFernet([Fernet(key) for key in keys])
+        # Fernet takes only URL-safe base64, and `openssl rand -base64` writes the standard kind.
+        self._keys = MultiFernet([Fernet(key.replace("+", "-").replace("/", "_")) for key in keys])
 
     def seal(self, text: str) -> str:
         return self._keys.encrypt(text.encode()).decode()

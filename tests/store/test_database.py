@@ -126,3 +126,8 @@ def test_any_key_opens_and_the_first_seals():
     assert rotated.open(Vault([OLD_KEY]).seal("secret")) == "secret"
     with pytest.raises(CannotDecrypt, match="put the old key back"):
         Vault([OLD_KEY]).open(rotated.seal("secret"))
+
+
+def test_a_key_works_in_either_base64_alphabet():
+    standard, url_safe = Vault(["+/" * 21 + "A="]), Vault(["-_" * 21 + "A="])
+    assert url_safe.open(standard.seal("a wallet")) == "a wallet"
