@@ -78,6 +78,7 @@ class RemoteSubscription:
     ended_at: int | None
     tenant: str | None  # set on those that this installation made
     cancelled_by_us: bool
+    latest_invoice_id: str | None = None
 
 
 @dataclass(frozen=True)

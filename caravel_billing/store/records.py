@@ -28,6 +28,7 @@ class Tenant:
     newest_card_id: str | None = None
     resting_card_id: str | None = None  # its issuer said not to try it again
     past_due_at: int | None = None
+    reminded_of: int | None = None  # the `past_due_at` whose reminder has been queued
     first_round_at: int | None = None  # when the 23 hours for a first invoice began; only a payment clears it
     suspended_at: int | None = None
     suspension_cause: SuspensionCause | None = None
@@ -138,9 +139,8 @@ class Subscription:
     items: list[dict[str, Any]]
     period_end: int
     ended_at: int | None = None
-    cancelled_by_us: bool = False
+    ended_by_us: bool = False  # set as we begin to end it, so that a crash cannot blame the tenant
     credit_due: bool = False  # it may have time that was paid for and not served
-    seen_at: int = 0
 
 
 subscriptions = table("subscriptions", Subscription, index("subscriptions_by_tenant", "tenant"))
@@ -166,7 +166,6 @@ class Invoice:
     processing: bool = False
     paid_at: int | None = None
     paid_by: PaymentMethod | None = None
-    voided_by_us: bool = False
     overdue: bool = False  # Stripe said so; our own clock needs no flag
     failed_at: int | None = None  # a round ended unpaid, or Stripe reported a failed payment
     tried_at: int | None = None  # the latest round ended
@@ -181,6 +180,19 @@ class Invoice:
     def is_owed(self) -> bool:
         return self.status in OWED and self.amount_remaining > 0
 
+
+# What we know of an invoice and Stripe does not.
+COLLECTION_FIELDS = (
+    "overdue",
+    "failed_at",
+    "tried_at",
+    "round_started_at",
+    "round_step",
+    "round_waits_until",
+    "round_requested",
+    "wallet_failure",
+    "card_failure",
+)
 
 invoices = table(
     "invoices",

@@ -51,6 +51,10 @@ class Tx:
     def load(self, record: Callable[..., R], statement: Executable, params: Any = None) -> list[R]:
         return [record(*row) for row in self.execute(statement, params).all()]
 
+    def pairs(self, statement: Executable, params: Any = None) -> dict[Any, Any]:
+        """Two columns, the first as the key."""
+        return {row[0]: row[1] for row in self.execute(statement, params)}
+
     def get(self, record: type[R], key: object, *, lock: bool = False) -> R | None:
         found = self.load(record, _select_by_key(TABLES[record], lock), {"_key": key})
         return found[0] if found else None
@@ -91,6 +95,11 @@ class Tx:
 
     def change(self, record: type, key: object, /, **values: object) -> None:
         self.execute(_update_by_key(TABLES[record]), {"_key": key, **values})
+
+    def save(self, record: object) -> None:
+        """Overwrites the stored record that has its key."""
+        (key,) = TABLES[type(record)].primary_key
+        self.change(type(record), getattr(record, key.name), **_values(record))
 
     def remove(self, record: type, *where: ColumnElement[bool]) -> int:
         return self.execute(delete(TABLES[record]).where(*where)).rowcount

@@ -60,6 +60,7 @@ def subscription(body: Json, installation: str) -> RemoteSubscription:
         ended_at=body.get("ended_at"),
         tenant=dig(body, "metadata", TENANT) if ours else None,
         cancelled_by_us=dig(body, "cancellation_details", "comment") == CANCELLED_BY_US,
+        latest_invoice_id=id_of(body.get("latest_invoice")),
     )
 
 

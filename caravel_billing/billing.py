@@ -1,0 +1,76 @@
+"""The Python API."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from caravel_billing.clock import Clock
+from caravel_billing.collection.quotes import manual_quote
+from caravel_billing.config import Config
+from caravel_billing.daemon import Daemon
+from caravel_billing.inbox import WebhookInbox
+from caravel_billing.invoices.reading import get_invoice, list_invoices
+from caravel_billing.keys import parse_pubkey
+from caravel_billing.passes.reconciling import run_pass_now
+from caravel_billing.store.records import Invoice, Quote
+from caravel_billing.subscriptions.customers import portal_url
+from caravel_billing.tenants import hints
+from caravel_billing.tenants.activity import ActivityBus
+from caravel_billing.tenants.commands import Commands
+from caravel_billing.wiring import open_parts
+
+
+class Billing:
+    """One installation. Everything works with or without `run`, and beside a daemon in another process."""
+
+    def __init__(self, daemon: Daemon) -> None:
+        self._daemon = daemon
+        self._parts = daemon.parts
+        self._inbox = WebhookInbox(daemon.parts)
+        self.commands = Commands(daemon.parts)
+        self.activity = ActivityBus(daemon.parts.db)
+
+    @classmethod
+    @asynccontextmanager
+    async def open(cls, config: Config) -> AsyncIterator["Billing"]:
+        """Opens the database, and migrates it."""
+        async with open_parts(config, Clock()) as parts:
+            yield cls(Daemon(parts))
+
+    async def run(self) -> None:
+        """The daemon: workers, HTTP and the nostr stream. It runs until it is cancelled or stopped."""
+        await self._daemon.run()
+
+    def stop(self) -> None:
+        """Makes `run` return within a few seconds."""
+        self._daemon.stop()
+
+    async def sync_tenant_subscription(self, pubkey: str) -> None:
+        """Brings the tenant's subscription in step now."""
+        await run_pass_now(self._parts, self._daemon.worker, parse_pubkey(pubkey))
+
+    async def handle_webhook(self, body: bytes, signature: str) -> None:
+        """Verifies and stores a Stripe event. A running daemon then acts on it."""
+        await self._inbox.receive(body, signature)
+
+    async def list_invoices(self, pubkey: str) -> list[Invoice]:
+        """Newest first."""
+        return await self._parts.db.read(list_invoices, parse_pubkey(pubkey))
+
+    async def get_invoice(self, invoice_id: str) -> Invoice:
+        return await self._parts.db.read(get_invoice, invoice_id)
+
+    async def create_bolt11(self, invoice_id: str) -> Quote:
+        """A quote for paying an open invoice by hand. It is reused while it has time left."""
+        return await manual_quote(self._parts, invoice_id)
+
+    async def create_portal_session(self, pubkey: str, return_url: str | None = None) -> str:
+        """The address of Stripe's Customer Portal for this tenant."""
+        return await portal_url(self._parts, parse_pubkey(pubkey), return_url)
+
+    async def pay_outstanding_nwc_invoices(self, pubkey: str) -> None:
+        """Runs a round of collection now. There is one order, so the card follows a failed wallet."""
+        await run_pass_now(self._parts, self._daemon.worker, parse_pubkey(pubkey), hints.COLLECT)
+
+    async def pay_outstanding_card_invoices(self, pubkey: str) -> None:
+        """Runs a round of collection now. There is one order, so a wallet is still asked first."""
+        await self.pay_outstanding_nwc_invoices(pubkey)

@@ -1,0 +1,1 @@
+"""Getting invoices paid: quotes, the payment order, and dunning."""

@@ -1,0 +1,88 @@
+"""Collecting from the tenant's card, through Stripe."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from caravel_billing.clock import HOUR
+from caravel_billing.gateways.provider import Card, CardDeclined, ProviderFailed, ProviderRefused
+from caravel_billing.invoices.mirror import keep_invoices, read_invoice
+from caravel_billing.store.records import Attempt, Invoice, Tenant
+from caravel_billing.store.transaction import Tx
+from caravel_billing.tenants.commands import offer_means
+from caravel_billing.tenants.turn import Step, Turn
+
+RESTING = "its issuer has asked us not to try it again"
+NOT_CHARGED = "it could not be charged"
+
+
+def chosen_card(cards: Sequence[Card]) -> Card | None:
+    """The default, or else the newest."""
+    return next((card for card in cards if card.is_default), cards[0] if cards else None)
+
+
+async def begin(turn: Turn, invoice: Invoice) -> bool:
+    """Stores an attempt. False when there is no card to try."""
+    card = chosen_card(await turn.provider.cards(invoice.customer)) if invoice.customer else None
+    if card is None:
+        return False
+    if card.id == turn.tenant.resting_card_id:
+        await turn.write(Tx.change, Invoice, invoice.id, card_failure=RESTING)
+        return False
+    await turn.write(
+        lambda tx: tx.add(Attempt(tx.new_id("att_"), turn.pubkey, invoice.id, "card", card.id, tx.now))
+    )
+    return True
+
+
+def next_step(attempt: Attempt) -> Step:
+    return Step(f"charge the card for {attempt.invoice_id}", partial(_charge, attempt))
+
+
+async def notice_new_card(turn: Turn) -> None:
+    """A new card becomes the default where there is none that works, and is tried at once."""
+    customer_id = turn.tenant.stripe_customer_id
+    cards = await turn.provider.cards(customer_id) if customer_id else []
+    if not (customer_id and cards) or cards[0].id == turn.tenant.newest_card_id:
+        return
+    if not any(card.is_default and card.id != turn.tenant.resting_card_id for card in cards):
+        await turn.provider.set_default_card(customer_id, cards[0].id, key=turn.new_key())
+
+    def store(tx: Tx) -> None:
+        tx.change(Tenant, turn.pubkey, newest_card_id=cards[0].id)
+        offer_means(tx, turn.pubkey)
+
+    await turn.write(store)
+
+
+async def _charge(attempt: Attempt, turn: Turn) -> None:
+    """With no answer this raises and is run again, under the same key, for an hour."""
+    reason, rests = NOT_CHARGED, False
+    if turn.now < attempt.started_at + HOUR:
+        try:
+            # Stripe replays a key's failure too, so each attempt has its own.
+            charged = await turn.provider.charge(attempt.invoice_id, attempt.target, key=attempt.id)
+        except CardDeclined as error:
+            reason, rests = str(error), error.do_not_retry
+        except ProviderRefused:
+            pass
+        except ProviderFailed:
+            await read_invoice(turn, attempt.invoice_id)
+            if turn.account.attempt_on(attempt.invoice_id):
+                raise
+            return
+        else:
+            if charged.status == "paid":
+                await keep_invoices(turn, [charged])
+                return
+    await read_invoice(turn, attempt.invoice_id)
+    if invoice := turn.account.invoice(attempt.invoice_id):
+        await turn.write(_end, attempt, None if invoice.processing else reason, rests)
+
+
+def _end(tx: Tx, attempt: Attempt, reason: str | None, rests: bool) -> None:
+    outcome = "failed" if reason else "processing"
+    tx.change(Attempt, attempt.id, ended_at=tx.now, outcome=outcome, reason=reason)
+    # A payment that is processing leaves the round here, to be ended only if that payment fails.
+    tx.change(Invoice, attempt.invoice_id, card_failure=reason or NOT_CHARGED, round_step="notice")
+    if rests:
+        tx.change(Tenant, attempt.tenant, resting_card_id=attempt.target)

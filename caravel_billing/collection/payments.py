@@ -1,0 +1,91 @@
+"""Money in our hands goes onto its invoice or, where that no longer needs it, into the tenant's balance."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from caravel_billing.credit import ledger
+from caravel_billing.gateways.provider import ProviderRefused, RemoteInvoice
+from caravel_billing.invoices.mirror import keep_invoices, read_invoice
+from caravel_billing.money import MICROCENTS
+from caravel_billing.store.records import OWED, Payment, Quote, Tenant
+from caravel_billing.store.transaction import Tx
+from caravel_billing.tenants.account import Account
+from caravel_billing.tenants.notify import notify
+from caravel_billing.tenants.turn import Step, Turn
+
+
+def steps(account: Account) -> Iterator[Step]:
+    for payment in account.payments:
+        invoice = account.invoice(payment.invoice_id)
+        if not (invoice and invoice.processing):  # Stripe says how that ends, and then we know
+            yield Step(f"settle invoice {payment.invoice_id}", partial(_apply, payment))
+
+
+def receive(tx: Tx, quote: Quote, received_msats: int) -> None:
+    """Accounts for every millisat that a quote brought in, at its locked rate."""
+    left_microcents = quote.amount * MICROCENTS * received_msats // (quote.amount_sats * 1000)
+    if quote.invoice_id and left_microcents >= quote.amount * MICROCENTS:
+        payment = Payment(
+            id=quote.payment_hash,
+            tenant=quote.tenant,
+            invoice_id=quote.invoice_id,
+            method="wallet" if quote.kind == "auto" else "lightning",
+            amount=quote.amount,
+            created_at=tx.now,
+        )
+        if tx.add_new(payment):  # an invoice takes one
+            left_microcents -= quote.amount * MICROCENTS
+    if quote.kind == "auto":
+        tx.change(Tenant, quote.tenant, nwc_error=None)
+    _keep(tx, quote.tenant, f"quote:{quote.payment_hash}", left_microcents, quote.invoice_id)
+
+
+async def _apply(payment: Payment, turn: Turn) -> None:
+    remote = await read_invoice(turn, payment.invoice_id)
+    if remote and remote.status in OWED and 0 < remote.amount_remaining <= payment.amount:
+        if remote.processing:
+            return
+        if remote.amount_remaining < payment.amount:  # a credit note has lowered it
+            await turn.write(_trim, payment, remote.amount_remaining)
+            return
+        try:
+            remote = await turn.provider.mark_paid(remote.id, payment.id, key=turn.new_key())
+        except ProviderRefused:
+            remote = await read_invoice(turn, payment.invoice_id)
+            if remote and remote.status in OWED:
+                raise
+        else:
+            await keep_invoices(turn, [remote])
+    await turn.write(_close, payment, remote)
+
+
+def _close(tx: Tx, payment: Payment, remote: RemoteInvoice | None) -> None:
+    if remote and remote.status == "paid" and remote.payment_id == payment.id and not remote.paid_by_card:
+        tx.change(Payment, payment.id, state="applied")
+        notify(tx, payment.tenant, "receipt", payment.id, payment_id=payment.id)
+    else:
+        tx.change(Payment, payment.id, state="returned")
+        _keep(tx, payment.tenant, f"payment:{payment.id}", payment.amount * MICROCENTS, payment.invoice_id)
+
+
+def _trim(tx: Tx, payment: Payment, amount: int) -> None:
+    tx.change(Payment, payment.id, amount=amount)
+    surplus_microcents = (payment.amount - amount) * MICROCENTS
+    _keep(tx, payment.tenant, f"payment:{payment.id}:{amount}", surplus_microcents, payment.invoice_id)
+
+
+def _keep(tx: Tx, pubkey: str, source: str, amount_microcents: int, invoice_id: str | None) -> None:
+    if amount_microcents <= 0:
+        return
+    ledger.post(
+        tx,
+        source=source,
+        tenant=pubkey,
+        type="surplus",
+        from_account=ledger.LIGHTNING,
+        to_account=ledger.CASH,
+        amount_microcents=amount_microcents,
+        invoice_id=invoice_id,
+    )
+    if amount_microcents >= MICROCENTS:
+        notify(tx, pubkey, "surplus", source, amount=amount_microcents // MICROCENTS)

@@ -1,0 +1,93 @@
+"""Stripe's events, by webhook or from its list. Each is stored once, as a hint, before any work is done."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import anyio
+from sqlalchemy import bindparam, select
+
+from caravel_billing.clock import DAY, MINUTE
+from caravel_billing.errors import Unavailable
+from caravel_billing.gateways.provider import Event
+from caravel_billing.gateways.stripe.webhooks import read_webhook
+from caravel_billing.parts import Parts
+from caravel_billing.store.records import Hint, tenants
+from caravel_billing.store.transaction import Tx
+from caravel_billing.work import queue
+
+CURSOR = "stripe_events_read_at"
+OVERLAP_SECONDS = 10 * MINUTE  # an event can be listed a little after the time that it carries
+FIRST_LOOK_BACK_SECONDS = 3 * DAY
+_OWNERS = select(tenants.c.stripe_customer_id, tenants.c.pubkey).where(
+    tenants.c.stripe_customer_id.in_(bindparam("customers", expanding=True))
+)
+
+
+@dataclass
+class _Batch:
+    events: list[Event] = field(default_factory=list)
+    done: anyio.Event = field(default_factory=anyio.Event)
+    stored: bool = False
+    failure: Exception | None = None
+
+
+class WebhookInbox:
+    """Webhooks that arrive during one commit share the next, since a commit costs more than all the rest."""
+
+    def __init__(self, parts: Parts) -> None:
+        self._db = parts.db
+        self._secrets = [secret.get_secret_value() for secret in parts.config.stripe.webhook_secret]
+        self._committing = anyio.Lock()
+        self._next: _Batch | None = None
+
+    async def receive(self, body: bytes, signature: str) -> None:
+        """Returns once the event is on disk, or is known to be none of ours."""
+        event = read_webhook(body, signature, self._secrets)
+        if event is None or event.customer_id is None:
+            return
+        batch = self._next
+        if batch is None:
+            batch = self._next = _Batch([event])
+            await self._commit(batch)
+        else:
+            batch.events.append(event)
+            await batch.done.wait()
+        if not batch.stored:
+            raise batch.failure or Unavailable("The event was not stored.")
+
+    async def _commit(self, batch: _Batch) -> None:
+        with anyio.CancelScope(shield=True):  # others are waiting for this
+            try:
+                async with self._committing:
+                    self._next = None
+                    await self._db.write(store_events, batch.events)
+                    batch.stored = True
+            except Exception as error:
+                batch.failure = error
+            finally:
+                if self._next is batch:
+                    self._next = None
+                batch.done.set()
+
+
+def store_events(tx: Tx, events: Sequence[Event]) -> int:
+    """Gives how many were new. Those about customers that are not ours are dropped."""
+    owners = tx.pairs(_OWNERS, {"customers": list({event.customer_id for event in events})})
+    hints = {
+        event.id: Hint(event.id, owners[event.customer_id], event.type, event.object_id, tx.now)
+        for event in events
+        if event.customer_id in owners
+    }
+    new = tx.add_all_new([hints[event_id] for event_id in sorted(hints)])
+    queue.mark_due(tx, queue.TENANT, (hints[event_id].tenant for event_id in new))
+    return len(new)
+
+
+async def read_missed_events(parts: Parts) -> dict[str, int]:
+    began_at = parts.clock.now()
+    read_at = int(await parts.db.read(Tx.setting, CURSOR) or began_at - FIRST_LOOK_BACK_SECONDS)
+    missed = 0
+    async for page in parts.provider.events(since=read_at - OVERLAP_SECONDS):
+        missed += await parts.db.write(store_events, page) if page else 0
+    await parts.db.write(Tx.put_setting, CURSOR, str(began_at))
+    return {"missed": missed}

@@ -1,0 +1,1 @@
+"""The invoice, whatever its source."""

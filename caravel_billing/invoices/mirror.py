@@ -1,0 +1,146 @@
+"""Our copy of each Stripe invoice, and what follows when its status changes."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, replace
+
+from sqlalchemy import update
+
+from caravel_billing.config import Config
+from caravel_billing.gateways.provider import RemoteInvoice
+from caravel_billing.store import records as r
+from caravel_billing.store.records import Invoice, PaymentMethod, Tenant
+from caravel_billing.store.transaction import Tx
+from caravel_billing.tenants import activity
+from caravel_billing.tenants.account import get_tenant
+from caravel_billing.tenants.turn import Turn
+
+FRESH_SECONDS = 5
+_ACTIVITIES = {"open": "invoice_opened", "paid": "invoice_paid", "void": "invoice_voided"}
+
+
+async def read_invoice(turn: Turn, invoice_id: str) -> RemoteInvoice | None:
+    """Reads it from Stripe and stores it."""
+    remote = await turn.provider.invoice(invoice_id)
+    if remote is None:
+        await turn.write(_vanish, invoice_id)
+    else:
+        await keep_invoices(turn, [remote])
+    return remote
+
+
+async def fresh_invoice(turn: Turn, invoice_id: str) -> Invoice | None:
+    """The invoice as Stripe had it within the last moments; None once it is settled."""
+    if turn.now - turn.read_at.get(invoice_id, 0) > FRESH_SECONDS:
+        await read_invoice(turn, invoice_id)
+    return turn.account.invoice(invoice_id)
+
+
+async def read_invoices(turn: Turn, *, since: int = 0) -> list[RemoteInvoice]:
+    """Reads and stores the tenant's invoices since then, and every one that we hold to be unsettled."""
+    customer_id = turn.tenant.stripe_customer_id
+    listed = await turn.provider.invoices(customer_id, since=since) if customer_id else []
+    await keep_invoices(turn, reversed(listed))
+    for invoice_id in sorted({each.id for each in turn.account.invoices} - {each.id for each in listed}):
+        await read_invoice(turn, invoice_id)
+    return listed
+
+
+async def keep_invoices(turn: Turn, remotes: Iterable[RemoteInvoice]) -> None:
+    """Stores what Stripe has just answered."""
+    answered = list(remotes)
+
+    def store(tx: Tx) -> None:
+        for remote in answered:
+            _store(tx, turn.config, turn.pubkey, remote)
+
+    await turn.write(store)
+    turn.read_at.update((each.id, turn.now) for each in answered)
+
+
+def save_invoice(tx: Tx, old: Invoice | None, new: Invoice) -> None:
+    """Every change of an invoice's status goes through here."""
+    if old is None:
+        tx.add(new)
+    elif new != old:
+        tx.save(new)
+    before = old.status if old else "draft"
+    if new.status == before:
+        return
+    if before == "draft" and new.status != "open":
+        _record(tx, "invoice_opened", new)
+    if new.status in _ACTIVITIES:
+        _record(tx, _ACTIVITIES[new.status], new)
+    if new.status in ("paid", "void"):
+        _settled(tx, new)
+
+
+def _store(tx: Tx, config: Config, pubkey: str, remote: RemoteInvoice) -> None:
+    old = tx.get(Invoice, remote.id)
+    if remote.currency != config.billing.currency or (old and old.status in ("paid", "void")):
+        return
+    served = [line for line in remote.lines if not line.proration and not line.reference] or remote.lines
+    told = Invoice(
+        id=remote.id,
+        tenant=pubkey,
+        customer=remote.customer_id,
+        status=remote.status,
+        reason=remote.reason,
+        currency=remote.currency,
+        amount_due=remote.amount_due,
+        amount_remaining=remote.amount_remaining,
+        period_start=min((line.period_start for line in served), default=remote.created_at),
+        period_end=max((line.period_end for line in served), default=remote.created_at),
+        created_at=remote.created_at,
+        lines=[asdict(line) for line in remote.lines],
+        subscription_id=remote.subscription_id,
+        hosted_url=remote.hosted_url,
+        held=remote.held,
+        processing=remote.processing,
+        paid_at=remote.paid_at,
+        paid_by=_paid_by(tx, remote),
+    )
+    ours = {name: getattr(old, name) for name in r.COLLECTION_FIELDS} if old else {}
+    save_invoice(tx, old, replace(told, **ours))
+
+
+def _paid_by(tx: Tx, remote: RemoteInvoice) -> PaymentMethod | None:
+    if remote.status != "paid":
+        return None
+    if remote.paid_by_card:
+        return "card"
+    if payment := tx.get(r.Payment, remote.payment_id):
+        return payment.method
+    return "outside" if remote.amount_due else "balance"
+
+
+def _vanish(tx: Tx, invoice_id: str) -> None:
+    """Stripe does not know it: a draft was deleted, or the key is now another account's."""
+    old = tx.get(Invoice, invoice_id)
+    if old and old.status == "draft":
+        tx.remove(Invoice, r.invoices.c.id == invoice_id)
+    elif old and old.status in r.OWED:
+        save_invoice(tx, old, replace(old, status="void"))
+
+
+def _settled(tx: Tx, invoice: Invoice) -> None:
+    live = (r.attempts.c.invoice_id == invoice.id) & r.attempts.c.ended_at.is_(None)
+    for attempt in tx.find(r.Attempt, live):
+        outcome = "paid" if attempt.method == invoice.paid_by else "superseded"
+        tx.change(r.Attempt, attempt.id, ended_at=tx.now, outcome=outcome)
+    ended = (r.subscriptions.c.id == invoice.subscription_id) & r.subscriptions.c.ended_at.is_not(None)
+    if invoice.status == "paid":
+        tx.execute(update(r.subscriptions).where(ended).values(credit_due=True))
+    elif invoice.reason == "first":
+        return  # voiding a first invoice forgives nothing: the time on its relays was never paid for
+    tenant = get_tenant(tx, invoice.tenant)
+    if invoice.reason == "first" and (invoice.paid_at or tx.now) >= (tenant.first_round_at or 0):
+        tx.change(Tenant, tenant.pubkey, first_round_at=None)
+    others = (r.invoices.c.tenant == tenant.pubkey) & r.invoices.c.status.in_(r.OWED)
+    if tenant.past_due_at is not None and not any(each.is_owed for each in tx.find(Invoice, others)):
+        tx.change(Tenant, tenant.pubkey, past_due_at=None)
+
+
+def _record(tx: Tx, activity_type: str, invoice: Invoice) -> None:
+    paid_by = {"paid_by": invoice.paid_by} if activity_type == "invoice_paid" else {}
+    amount = {"amount_due": invoice.amount_due, "currency": invoice.currency}
+    activity.record(tx, invoice.tenant, activity_type, "invoice", invoice.id, at=None, **amount, **paid_by)

@@ -1,0 +1,1 @@
+"""DMs: what they say, and getting them accepted by a nostr relay."""

@@ -1,0 +1,54 @@
+"""Sends a recipient's DMs in order. Each waits in the database until a nostr relay has accepted it."""
+
+import time
+
+from caravel_billing.clock import HOUR, MINUTE
+from caravel_billing.config import Config
+from caravel_billing.gateways.messaging import Delivery
+from caravel_billing.notices.wording import text_of
+from caravel_billing.parts import Parts
+from caravel_billing.store.records import Notice, Tenant, notices
+from caravel_billing.store.transaction import Tx
+from caravel_billing.work import queue
+from caravel_billing.work.worker import Job
+
+GIVE_UP_SECONDS = 30 * 24 * HOUR
+
+
+async def deliver(parts: Parts, job: Job) -> None:
+    while (ready := await parts.db.write(_next_true_notice, parts.config, job.lease)) is not None:
+        notice, text, written_at = ready
+        with job.waiting():
+            delivery = await parts.messenger.send(notice.recipient, text, written_at=written_at)
+        if delivery is Delivery.NO_INBOX:
+            job.due_at_ms = await parts.db.write(_note_unreachable, notice) * 1000
+            return
+        await parts.db.write(_note_sent, notice)
+
+
+def _next_true_notice(tx: Tx, config: Config, lease: queue.Lease) -> tuple[Notice, str, int] | None:
+    queue.check_held(tx, lease)
+    for notice in tx.find(Notice, notices.c.recipient == lease.key, notices.c.ended_at.is_(None)):
+        text = text_of(tx, config, notice) if tx.now - notice.created_at < GIVE_UP_SECONDS else None
+        if text is None:
+            tx.change(Notice, notice.id, ended_at=tx.now, outcome="dropped")
+            continue
+        # Stored before sending, so that sending it again after a crash makes the same message.
+        written_at = notice.written_at or int(time.time())
+        tx.change(Notice, notice.id, written_at=written_at)
+        return notice, text, written_at
+    return None
+
+
+def _note_sent(tx: Tx, notice: Notice) -> None:
+    tx.change(Tenant, notice.recipient, unreachable_since=None)
+    tx.change(Notice, notice.id, ended_at=tx.now, outcome="sent")
+
+
+def _note_unreachable(tx: Tx, notice: Notice) -> int:
+    """Gives the time to look for their list of nostr relays again."""
+    tenant = tx.get(Tenant, notice.recipient, lock=True)
+    if tenant and tenant.unreachable_since is None:
+        tx.change(Tenant, notice.recipient, unreachable_since=tx.now)
+    tx.change(Notice, notice.id, written_at=None)
+    return tx.now + min(max((tx.now - notice.created_at) // 2, 10 * MINUTE), 6 * HOUR)

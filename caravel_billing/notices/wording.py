@@ -1,0 +1,94 @@
+"""What a notice says now, or that it is no longer true."""
+
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from caravel_billing.collection import dunning
+from caravel_billing.config import Config
+from caravel_billing.money import format_amount
+from caravel_billing.store.records import Notice, Payment, Quote
+from caravel_billing.store.transaction import Tx
+from caravel_billing.tenants.account import Account, load_account, pay_url
+
+Facts = dict[str, Any]
+
+_TEMPLATES = Environment(
+    loader=PackageLoader(__package__), undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+)
+
+
+def text_of(tx: Tx, config: Config, notice: Notice) -> str | None:
+    """None for a notice that has become untrue."""
+    facts: Facts = {"operator": config.nostr.name, **notice.facts}
+    if notice.kind != "alert":
+        account = load_account(tx, notice.recipient)
+        particular = _FACTS[notice.kind](tx, config, account, notice.facts)
+        if particular is None:
+            return None
+        facts |= _standing(config, account) | particular
+    return _TEMPLATES.get_template(f"{notice.kind}.txt").render(facts).strip()
+
+
+def _standing(config: Config, account: Account) -> Facts:
+    owed = sum(invoice.amount_remaining for invoice in account.owed)
+    deadline = dunning.deadline(config, account)
+    paid = [relay for relay in account.relays if relay.switched_on and config.plans_by_id[relay.plan].is_paid]
+    return {
+        "owed": format_amount(owed, config.billing.currency) if owed else None,
+        "relays": [relay.subdomain for relay in paid],
+        "deadline": deadline and f"{datetime.fromtimestamp(deadline, UTC):%-d %B %Y, %H:%M} UTC",
+        "cause": account.tenant.suspension_cause,
+        "link": pay_url(config, account.tenant),
+    }
+
+
+def _payment_due(_tx: Tx, config: Config, account: Account, facts: Facts) -> Facts | None:
+    invoice = account.invoice(facts["invoice_id"])
+    if invoice is None or not invoice.is_owed or account.payments:
+        return None
+    return {
+        "amount": format_amount(invoice.amount_remaining, config.billing.currency),
+        "wallet_failure": invoice.wallet_failure,
+        "card_failure": invoice.card_failure,
+    }
+
+
+def _reminder(_tx: Tx, _config: Config, account: Account, facts: Facts) -> Facts | None:
+    tenant = account.tenant
+    holds = tenant.past_due_at == facts["past_due_at"] and tenant.suspended_at is None and account.owed
+    return {} if holds else None
+
+
+def _suspended(_tx: Tx, _config: Config, account: Account, facts: Facts) -> Facts | None:
+    return {} if account.tenant.suspended_at == facts["suspended_at"] else None
+
+
+def _restored(_tx: Tx, _config: Config, account: Account, _facts: Facts) -> Facts | None:
+    return {} if account.tenant.suspended_at is None else None
+
+
+def _receipt(tx: Tx, config: Config, _account: Account, facts: Facts) -> Facts | None:
+    payment, quote = tx.get(Payment, facts["payment_id"]), tx.get(Quote, facts["payment_id"])
+    if payment is None or quote is None:
+        return None
+    return {
+        "amount": format_amount(payment.amount, config.billing.currency),
+        "sats": f"{quote.amount_sats:,}",
+    }
+
+
+def _surplus(_tx: Tx, config: Config, _account: Account, facts: Facts) -> Facts | None:
+    return {"amount": format_amount(facts["amount"], config.billing.currency)}
+
+
+_FACTS: dict[str, Callable[[Tx, Config, Account, Facts], Facts | None]] = {
+    "payment_due": _payment_due,
+    "reminder": _reminder,
+    "suspended": _suspended,
+    "restored": _restored,
+    "receipt": _receipt,
+    "surplus": _surplus,
+}

@@ -1,0 +1,1 @@
+"""One pass over a due tenant: observe, decide, act."""

@@ -1,0 +1,67 @@
+"""Passes on demand: for one tenant, or for all that the sweep finds."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+from caravel_billing.errors import BillingError, Refused
+from caravel_billing.keys import parse_pubkey
+from caravel_billing.parts import Parts
+from caravel_billing.passes.agenda import agenda
+from caravel_billing.store.records import Tenant
+from caravel_billing.store.transaction import Tx
+from caravel_billing.subscriptions import sweep
+from caravel_billing.subscriptions.mirror import mirrored
+from caravel_billing.tenants import hints
+from caravel_billing.tenants.account import get_tenant, load_account
+from caravel_billing.tenants.relays import check_plans
+from caravel_billing.work import queue
+from caravel_billing.work.worker import Worker
+
+
+async def reconcile(
+    parts: Parts, worker: Worker, tenant: str | None, *, dry_run: bool, force: bool
+) -> dict[str, list[str]]:
+    """What differs from Stripe, by tenant. Unless it is a dry run, each is put right before this returns."""
+    if tenant is not None:
+        pubkey = parse_pubkey(tenant)
+        needed = await _needs(parts, pubkey)
+        if not dry_run:
+            await run_pass_now(parts, worker, pubkey)
+        return {pubkey: needed} if needed else {}
+    await parts.db.read(check_plans, parts.config)
+    found = await (sweep.survey(parts) if dry_run else sweep.sweep(parts, force=force))
+    if found.trips_brake and not (dry_run or force):
+        raise Refused(found.brake_warning, code="sweep-stopped")
+    differences = defaultdict(list)
+    for difference in found.differences:
+        differences[difference.tenant].append(difference.says)
+    for pubkey, says in differences.items() if not dry_run else ():
+        try:
+            await worker.run_now(queue.TENANT, pubkey)
+        except BillingError as error:
+            says.append(f"failed, and will be tried again: {error}")
+    return dict(differences)
+
+
+async def run_pass_now(parts: Parts, worker: Worker, pubkey: str, request: str = hints.REFRESH) -> None:
+    """Runs the tenant's pass now, without waiting for a quiet second."""
+
+    def ask(tx: Tx) -> None:
+        get_tenant(tx, pubkey, lock=True)
+        tx.change(Tenant, pubkey, burst_began_ms=None)
+        hints.ask(tx, pubkey, request)
+
+    await parts.db.read(check_plans, parts.config)
+    await parts.db.write(ask)
+    await worker.run_now(queue.TENANT, pubkey)
+
+
+async def _needs(parts: Parts, pubkey: str) -> list[str]:
+    config, now = parts.config, parts.clock.now()
+    account = await parts.db.read(load_account, pubkey)
+    known = account.subscription
+    if known and (remote := await parts.provider.subscription(known.id)):
+        others = [each for each in account.subscriptions if each is not known]
+        account = replace(account, subscriptions=[mirrored(config, pubkey, remote, known), *others])
+    account = replace(account, tenant=replace(account.tenant, burst_began_ms=None), hints=[])
+    return [step.summary for step in agenda(config, account, now) if step.due_at <= now]

@@ -1,0 +1,1 @@
+"""Each tenant's one Stripe subscription, kept equal to their active paid relays."""

@@ -1,0 +1,45 @@
+"""The tenant's Stripe customer, made when it is first needed."""
+
+from caravel_billing.gateways.provider import ProviderMissing
+from caravel_billing.parts import Parts
+from caravel_billing.store.records import Tenant
+from caravel_billing.store.transaction import Tx
+from caravel_billing.tenants.account import get_tenant
+from caravel_billing.work import intents
+
+
+async def ensure_customer(parts: Parts, pubkey: str) -> str:
+    async with parts.locks.hold(f"customer {pubkey}"):
+        customer_id = (await parts.db.read(get_tenant, pubkey)).stripe_customer_id
+        if customer_id is not None:
+            return customer_id
+        # The intent is kept until it expires, so that another daemon that also found none repeats our call.
+        customer_id = await parts.provider.find_customer(pubkey) or await intents.create_once(
+            parts.db, f"customer:{pubkey}", {"tenant": pubkey}, parts.provider.create_customer
+        )
+        return await parts.db.write(adopt_customer, pubkey, customer_id)
+
+
+def adopt_customer(tx: Tx, pubkey: str, customer_id: str) -> str:
+    """Gives the tenant's customer, which is this one unless they have one."""
+    known = get_tenant(tx, pubkey, lock=True).stripe_customer_id
+    if known is None:
+        tx.change(Tenant, pubkey, stripe_customer_id=customer_id)
+    return known or customer_id
+
+
+def forget_customer(tx: Tx, pubkey: str) -> None:
+    """For one that was deleted in Stripe."""
+    tx.change(Tenant, pubkey, stripe_customer_id=None)
+    intents.forget(tx, f"customer:{pubkey}")
+
+
+async def portal_url(parts: Parts, pubkey: str, return_url: str | None) -> str:
+    """Stripe's links are short-lived, so each visit needs its own."""
+    try:
+        return await parts.provider.portal_url(await ensure_customer(parts, pubkey), return_url)
+    except ProviderMissing as error:
+        if error.param != "customer":
+            raise
+        await parts.db.write(forget_customer, pubkey)
+        return await parts.provider.portal_url(await ensure_customer(parts, pubkey), return_url)

@@ -1,0 +1,93 @@
+"""Which items a subscription should have, and how the ones that it has differ."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from caravel_billing.config import Config, Plan
+from caravel_billing.gateways.provider import Item
+from caravel_billing.store.records import Relay, Subscription, Tenant
+
+
+@dataclass(frozen=True)
+class Edit:
+    """Without an item it adds one. With a plan, the item gets that plan's price."""
+
+    item_id: str | None
+    plan: str | None
+    quantity: int
+
+    def __str__(self) -> str:
+        if self.item_id is None:
+            return f"add {self.quantity} x {self.plan}"
+        if self.plan:
+            return f"move {self.item_id} to the price of {self.plan}"
+        return f"set {self.item_id} to {self.quantity}" if self.quantity else f"remove {self.item_id}"
+
+
+def lookup_key(config: Config, plan: Plan) -> str:
+    """Prices cannot change, so a new amount is a new key."""
+    return f"caravel_{plan.id}_{config.billing.currency}_{plan.amount}"
+
+
+def is_billed(config: Config, tenant: Tenant, relay: Relay) -> bool:
+    served = relay.status in ("active", "pending")
+    returning = relay.status == "delinquent" and tenant.resuming_since is not None
+    return (served or returning) and config.plans_by_id[relay.plan].amount > 0
+
+
+def wanted_items(config: Config, tenant: Tenant, relays: Iterable[Relay]) -> dict[str, int]:
+    """How many relays to bill on each plan."""
+    return Counter(relay.plan for relay in relays if is_billed(config, tenant, relay))
+
+
+def stored_items(subscription: Subscription | None) -> list[Item]:
+    return [Item(**item) for item in subscription.items] if subscription else []
+
+
+def plan_of(config: Config, item: Item, known: Sequence[Item]) -> str | None:
+    """A price that the configuration no longer names keeps the plan that its item had."""
+    named = (plan.id for plan in config.plans if plan.stripe_price_id == item.price_id)
+    before = (each.plan for each in known if each.id == item.id and each.price_id == item.price_id)
+    return next(named, None) or item.plan or next(before, None)
+
+
+def price_edits(config: Config, wanted: Mapping[str, int], items: Sequence[Item]) -> list[Edit]:
+    """Moves items whose plan has a new price onto it."""
+    edits = []
+    for plan_id, item in _by_plan(items).items():
+        if plan_id in wanted:
+            plan = config.plans_by_id[plan_id]
+            has = item.price_id if plan.stripe_price_id else item.lookup_key
+            if has != (plan.stripe_price_id or lookup_key(config, plan)):
+                edits.append(Edit(item.id, plan_id, item.quantity))
+    return edits
+
+
+def quantity_edits(wanted: Mapping[str, int], items: Sequence[Item]) -> list[Edit]:
+    """The edits that turn `items` into `wanted`; empty when they already agree."""
+    kept = {item.id: wanted.get(plan_id, 0) for plan_id, item in _by_plan(items).items()}
+    edits = [
+        Edit(item.id, None, kept.get(item.id, 0))
+        for item in items
+        if not kept.get(item.id) or kept[item.id] != item.quantity
+    ]
+    present = {item.plan for item in items}
+    return edits + [Edit(None, plan, count) for plan, count in sorted(wanted.items()) if plan not in present]
+
+
+def stray_pointers(
+    config: Config, tenant: Tenant, relays: Iterable[Relay], items: Sequence[Item]
+) -> dict[str, str | None]:
+    """The item that each relay should point at, for those that point elsewhere."""
+    by_plan = _by_plan(items)
+    strays = {}
+    for relay in relays:
+        item = by_plan.get(relay.plan) if is_billed(config, tenant, relay) else None
+        if relay.stripe_subscription_item_id != (item.id if item else None):
+            strays[relay.id] = item.id if item else None
+    return strays
+
+
+def _by_plan(items: Sequence[Item]) -> dict[str, Item]:
+    return {item.plan: item for item in reversed(items) if item.plan}

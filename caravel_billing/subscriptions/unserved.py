@@ -1,0 +1,69 @@
+"""Credit for time that was paid for on a subscription that then ended, so that none is paid for twice."""
+
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from functools import partial
+
+from caravel_billing.gateways.provider import Line, ProviderMissing, RemoteInvoice
+from caravel_billing.invoices.mirror import read_invoices
+from caravel_billing.money import half_up
+from caravel_billing.store.records import Subscription
+from caravel_billing.store.transaction import Tx
+from caravel_billing.subscriptions.mirror import LOOK_BACK_SECONDS
+from caravel_billing.tenants.turn import Turn
+from caravel_billing.work import intents
+
+
+def unserved_amount(
+    subscription_id: str, ended_at: int, invoices: Iterable[RemoteInvoice], pending: Sequence[Line]
+) -> int:
+    """What was paid for time after the end, less what Stripe has credited or will credit for it."""
+    lines = [line for line in pending if line.subscription_id == subscription_id and line.amount < 0]
+    for invoice in invoices:
+        if invoice.status != "void":
+            lines += [
+                line
+                for line in invoice.lines
+                if (line.subscription_id or invoice.subscription_id) == subscription_id
+                and (line.amount < 0 or invoice.status == "paid")
+            ]
+    shares = [
+        Fraction(line.amount * (line.period_end - max(ended_at, line.period_start)))
+        / (line.period_end - line.period_start)
+        for line in lines
+        if line.period_end > max(ended_at, line.period_start)
+    ]
+    amount = half_up(sum(shares, Fraction()))
+    # Stripe rounds each of its own credits, which can leave a minor unit a line between us.
+    return amount if amount > sum(share < 0 for share in shares) else 0
+
+
+async def credit(subscription: Subscription, turn: Turn) -> None:
+    """Asked for again after each credit, until Stripe's own records show that nothing more is due."""
+    reference = f"unserved:{subscription.id}"
+    customer_id = turn.tenant.stripe_customer_id
+    try:
+        amount = await _still_due(turn, subscription, customer_id, reference) if customer_id else 0
+    except ProviderMissing:
+        amount = 0
+    if customer_id and amount > 0:
+        add = partial(turn.provider.add_credit, customer_id, description="Unused time", reference=reference)
+        await intents.create_once(turn, reference, {"amount": amount}, add)
+
+    def store(tx: Tx) -> None:
+        intents.forget(tx, reference)
+        tx.change(Subscription, subscription.id, credit_due=amount > 0)
+
+    await turn.write(store)
+
+
+async def _still_due(turn: Turn, subscription: Subscription, customer_id: str, reference: str) -> int:
+    ended_at = subscription.ended_at or 0
+    invoices = await read_invoices(turn, since=max(0, ended_at - LOOK_BACK_SECONDS))
+    if unserved_amount(subscription.id, ended_at, invoices, ()) == 0:
+        return 0
+    amount = unserved_amount(
+        subscription.id, ended_at, invoices, await turn.provider.pending_lines(customer_id)
+    )
+    changes = await turn.provider.balance_changes(customer_id)
+    return amount - sum(change.credit for change in changes if change.reference == reference)

@@ -1,0 +1,109 @@
+"""Everything about one tenant that a decision can depend on, read in one transaction."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import ColumnElement, Executable, Table, bindparam, select
+
+from caravel_billing.config import Config
+from caravel_billing.errors import NotFound
+from caravel_billing.store import records as r
+from caravel_billing.store.transaction import Tx
+
+
+@dataclass(frozen=True)
+class Account:
+    tenant: r.Tenant
+    relays: list[r.Relay]
+    subscriptions: list[r.Subscription]  # the current one, and any other that still needs something
+    invoices: list[r.Invoice]  # drafts and unpaid ones, oldest first
+    first_invoice: r.Invoice | None  # of the current subscription, settled or not
+    quotes: list[r.Quote]  # those still watched
+    attempts: list[r.Attempt]  # live ones
+    payments: list[r.Payment]  # pending ones
+    hints: list[r.Hint]  # unhandled ones
+
+    @property
+    def owed(self) -> list[r.Invoice]:
+        return [invoice for invoice in self.invoices if invoice.is_owed]
+
+    @property
+    def subscription(self) -> r.Subscription | None:
+        current_id = self.tenant.stripe_subscription_id
+        return next((each for each in self.subscriptions if each.id == current_id), None)
+
+    def invoice(self, invoice_id: str) -> r.Invoice | None:
+        """None once it is settled."""
+        return next((each for each in self.invoices if each.id == invoice_id), None)
+
+    def attempt_on(self, invoice_id: str) -> r.Attempt | None:
+        return next((each for each in self.attempts if each.invoice_id == invoice_id), None)
+
+    def is_being_paid(self, invoice: r.Invoice) -> bool:
+        """Money for it is in our hands, or on its way through Stripe."""
+        return invoice.processing or any(each.invoice_id == invoice.id for each in self.payments)
+
+
+def _of_tenant(table: Table, *where: ColumnElement[bool], by: str | None = None) -> Executable:
+    order: list[Any] = [table.c[by]] if by else []
+    statement = select(table).where(table.c.tenant == bindparam("tenant"), *where)
+    return statement.order_by(*order, *table.primary_key)
+
+
+_CURRENT = bindparam("subscription", type_=r.subscriptions.c.id.type)
+_RELAYS = _of_tenant(r.relays, by="created_at")
+_SUBSCRIPTIONS = _of_tenant(
+    r.subscriptions,
+    r.subscriptions.c.ended_at.is_(None) | r.subscriptions.c.credit_due | (r.subscriptions.c.id == _CURRENT),
+)
+_INVOICES = _of_tenant(
+    r.invoices,
+    ((r.invoices.c.status != "paid") & (r.invoices.c.status != "void"))
+    | ((r.invoices.c.reason == "first") & (r.invoices.c.subscription_id == _CURRENT)),
+    by="created_at",
+)
+_QUOTES = _of_tenant(r.quotes, r.quotes.c.check_at.is_not(None), by="created_at")
+_ATTEMPTS = _of_tenant(r.attempts, r.attempts.c.ended_at.is_(None))
+_PAYMENTS = _of_tenant(r.payments, r.payments.c.state == "pending")
+_HINTS = _of_tenant(r.hints, r.hints.c.handled_at.is_(None), by="received_at")
+
+
+def get_tenant(tx: Tx, pubkey: str, *, lock: bool = False) -> r.Tenant:
+    """Whoever changes a tenant's things locks this row first, so such changes take turns."""
+    tenant = tx.get(r.Tenant, pubkey, lock=lock)
+    if tenant is None:
+        raise NotFound(f"There is no tenant {pubkey}.")
+    return tenant
+
+
+def ensure_tenant(tx: Tx, pubkey: str) -> r.Tenant:
+    """The tenant, locked; made if new."""
+    tx.add_new(r.Tenant(pubkey, tx.now, pay_token=tx.new_id()))
+    return get_tenant(tx, pubkey, lock=True)
+
+
+def load_relays(tx: Tx, pubkey: str) -> list[r.Relay]:
+    return tx.load(r.Relay, _RELAYS, {"tenant": pubkey})
+
+
+def load_account(tx: Tx, pubkey: str) -> Account:
+    tenant = get_tenant(tx, pubkey)
+    current_id = tenant.stripe_subscription_id
+    params = {"tenant": pubkey, "subscription": current_id}
+    invoices = tx.load(r.Invoice, _INVOICES, params)
+    firsts = (each for each in invoices if each.reason == "first" and each.subscription_id == current_id)
+    return Account(
+        tenant=tenant,
+        relays=load_relays(tx, pubkey),
+        subscriptions=tx.load(r.Subscription, _SUBSCRIPTIONS, params),
+        invoices=[each for each in invoices if each.status not in ("paid", "void")],
+        first_invoice=next(firsts, None),
+        quotes=tx.load(r.Quote, _QUOTES, params),
+        attempts=tx.load(r.Attempt, _ATTEMPTS, params),
+        payments=tx.load(r.Payment, _PAYMENTS, params),
+        hints=tx.load(r.Hint, _HINTS, params),
+    )
+
+
+def pay_url(config: Config, tenant: r.Tenant) -> str:
+    return f"{config.public_url}/pay/{tenant.pay_token}"

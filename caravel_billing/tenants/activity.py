@@ -1,0 +1,50 @@
+"""The activity bus: facts stored with the change that they describe, and read from a cursor."""
+
+from collections.abc import AsyncIterator
+
+import anyio
+
+from caravel_billing.store.database import Database
+from caravel_billing.store.records import Activity, activities
+from caravel_billing.store.transaction import UNNUMBERED, Tx
+
+SIGNAL = "activity"
+ANNOUNCE = "announce"  # the kind of work that publishes to the platform
+PAGE_SIZE = 500
+POLL_SECONDS = 1.0
+
+
+def record(
+    tx: Tx,
+    tenant: str,
+    activity_type: str,
+    resource_type: str,
+    resource_id: str,
+    *,
+    at: int | None = None,
+    **data: object,
+) -> None:
+    created_at = tx.now if at is None else at
+    tx.append(Activity(UNNUMBERED, tenant, created_at, activity_type, resource_type, resource_id, data))
+    tx.signals.add(SIGNAL)
+
+
+def activities_after(tx: Tx, after: int, limit: int | None = PAGE_SIZE) -> list[Activity]:
+    return tx.find(Activity, activities.c.id > after, limit=limit)
+
+
+class ActivityBus:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+
+    async def subscribe(self, after: int = 0) -> AsyncIterator[Activity]:
+        """Every activity whose id is above `after`, in order, and then each new one as it is committed."""
+        while True:
+            more = self._db.next_signal(SIGNAL)
+            page = await self._db.read(activities_after, after)
+            for activity in page:
+                yield activity
+                after = activity.id
+            if len(page) < PAGE_SIZE:
+                with anyio.move_on_after(POLL_SECONDS):
+                    await more.wait()

@@ -1,0 +1,20 @@
+"""Asks a tenant's next turn for something. Only that turn changes invoices and subscriptions."""
+
+from collections.abc import Iterable
+
+from caravel_billing.store.records import Hint
+from caravel_billing.store.transaction import Tx
+from caravel_billing.work.queue import mark_tenant_due
+
+COLLECT = "collect"  # try the open invoices now, or the one that is named
+REFRESH = "refresh"  # read the subscription and the invoices from Stripe again
+
+
+def ask(tx: Tx, pubkey: str, request: str, object_id: str = "") -> None:
+    tx.add(Hint(tx.new_id("ask_"), pubkey, request, object_id, tx.now))
+    mark_tenant_due(tx, pubkey)
+
+
+def mark_handled(tx: Tx, hints: Iterable[Hint]) -> None:
+    for hint in hints:
+        tx.change(Hint, hint.id, handled_at=tx.now)

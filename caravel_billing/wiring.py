@@ -1,0 +1,67 @@
+"""Builds the real parts from a configuration. Nothing here calls out until it is used."""
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from caravel_billing.clock import Clock
+from caravel_billing.collection.quotes import check_soon
+from caravel_billing.config import Config
+from caravel_billing.gateways.nostr.dm import NostrMessenger
+from caravel_billing.gateways.nostr.nwc import NwcOperatorWallet, NwcTenantWallets
+from caravel_billing.gateways.rates import SOURCES, MedianRates, RateSource
+from caravel_billing.gateways.stripe.provider import StripeProvider, connect
+from caravel_billing.keys import pubkey_of
+from caravel_billing.parts import Parts
+from caravel_billing.store.opening import open_database
+from caravel_billing.store.vault import Vault
+
+# A little under Stripe's limits, which its Dashboard and other programs share.
+LIVE_REQUESTS_PER_SECOND = 90
+TEST_REQUESTS_PER_SECOND = 22
+
+
+@asynccontextmanager
+async def open_parts(config: Config, clock: Clock) -> AsyncIterator[Parts]:
+    stripe, lightning, nostr = config.stripe, config.lightning, config.nostr
+    robot_secret = nostr.robot_secret.get_secret_value()
+    pace = stripe.requests_per_second or (
+        TEST_REQUESTS_PER_SECOND if stripe.is_test_mode else LIVE_REQUESTS_PER_SECOND
+    )
+    async with AsyncExitStack() as stack:
+        enter = stack.enter_async_context
+        url = config.database.url.get_secret_value()
+        db = await enter(open_database(url, clock, lease_seconds=config.database.lease))
+        calls = await enter(connect(stripe.secret_key.get_secret_value(), stripe.api_base, pace))
+        operator_wallet = await enter(NwcOperatorWallet(lightning.nwc_url.get_secret_value()))
+        operator_wallet.on_payment = lambda payment_hash: db.write(check_soon, payment_hash)
+        yield Parts(
+            config=config,
+            clock=clock,
+            db=db,
+            vault=Vault([key.get_secret_value() for key in config.database.encryption_keys]),
+            provider=StripeProvider(
+                calls, installation=pubkey_of(robot_secret), currency=config.billing.currency
+            ),
+            operator_wallet=operator_wallet,
+            tenant_wallets=NwcTenantWallets(
+                pay_timeout_seconds=lightning.pay_timeout, allow_private=nostr.allow_private_relays
+            ),
+            rates=await enter(_rates(config, clock)),
+            messenger=NostrMessenger(
+                robot_secret, indexer_relays=nostr.indexer_relays, allow_private=nostr.allow_private_relays
+            ),
+        )
+
+
+def _rates(config: Config, clock: Clock) -> MedianRates:
+    lightning = config.lightning
+    return MedianRates(
+        [
+            RateSource(name, lightning.rate_source_urls.get(name, SOURCES[name]))
+            for name in lightning.rate_sources
+        ],
+        currency=config.billing.currency,
+        min_sources=lightning.min_rate_sources,
+        refresh_seconds=lightning.rate_refresh,
+        clock=clock,
+    )
