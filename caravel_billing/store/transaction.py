@@ -53,7 +53,8 @@ class Tx:
 
     def pairs(self, statement: Executable, params: Any = None) -> dict[Any, Any]:
         """Two columns, the first as the key."""
-        return {row[0]: row[1] for row in self.execute(statement, params)}
+        rows: Sequence[Any] = self.execute(statement, params).all()
+        return dict(rows)
 
     def get(self, record: type[R], key: object, *, lock: bool = False) -> R | None:
         found = self.load(record, _select_by_key(TABLES[record], lock), {"_key": key})
