@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from pathlib import Path
 
 from caravel_billing.clock import Clock
 from caravel_billing.config import Config
@@ -24,19 +25,23 @@ def describe_config(config: Config) -> Finding:
 
 async def diagnose(config: Config) -> list[Finding]:
     """Raises `ConfigError` where `run` would."""
-    return [await _database(config)]
+    return [_database_to_be(config.database.sqlite_path) or await _database(config)]
+
+
+def _database_to_be(path: Path | None) -> Finding | None:
+    """Made here, the file would belong to whoever ran the doctor and not to the daemon's user."""
+    if path is None or os.path.exists(path):
+        return None
+    if os.access(path.parent, os.W_OK | os.X_OK):
+        return Finding("database", True, f"{path} will be made at the first start")
+    return Finding("database", False, f"{path.parent} is missing or not writable: change database.url")
 
 
 async def _database(config: Config) -> Finding:
-    path = config.database.sqlite_path
-    if path and not os.path.exists(path):
-        # Made here, the file would belong to whoever ran the doctor and not to the daemon's user.
-        if os.access(path.parent, os.W_OK | os.X_OK):
-            return Finding("database", True, f"{path} will be made at the first start")
-        return Finding("database", False, f"{path.parent} is missing or not writable: change database.url")
     try:
         async with open_database(config.database.url.get_secret_value(), Clock()) as db:
             await db.read(check_plans, config)
     except Unavailable as error:
         return Finding("database", False, str(error))
-    return Finding("database", True, f"{path or 'PostgreSQL'} is up to date, and every relay's plan exists")
+    name = config.database.sqlite_path or "PostgreSQL"
+    return Finding("database", True, f"{name} is up to date, and every relay's plan exists")

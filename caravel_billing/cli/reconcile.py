@@ -15,7 +15,7 @@ def reconcile(
     context: typer.Context,
     tenant: Annotated[str | None, typer.Argument(help="One tenant's pubkey, as hex or npub.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")] = False,
-    force: Annotated[bool, typer.Option("--force", help="Go on even if suspiciously much differs.")] = False,
+    force: Annotated[bool, typer.Option("--force", help="Go on even if many would be cancelled.")] = False,
     as_json: JsonOption = False,
 ) -> None:
     """Bring Stripe into line with the relays, now."""

@@ -105,3 +105,9 @@ def test_a_relay_on_a_plan_that_is_gone_stops_the_start(cli, config):
     diagnosis = cli("doctor")
     assert diagnosis.code == 78
     assert "legacy" in diagnosis.err
+
+
+def test_reconcile_says_in_a_sentence_that_a_tenant_is_unknown(cli, config):
+    outcome = cli("reconcile", PUBKEY, "--dry-run")
+    assert (outcome.code, outcome.out) == (1, "")
+    assert len(outcome.err.splitlines()) == 1
