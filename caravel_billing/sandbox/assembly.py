@@ -83,6 +83,8 @@ async def _running(daemon: Daemon) -> AsyncIterator[None]:
         finally:
             stopped.set()
 
+    # HTTP is ready before the worker is. With work already due, the clock waits for the worker too.
+    await daemon.start_work()
     async with background_tasks() as tasks:
         await tasks.start(run)
         try:

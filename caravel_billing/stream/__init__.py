@@ -1,0 +1,1 @@
+"""The nostr stream: what the platform tells billing, and what billing tells the platform."""

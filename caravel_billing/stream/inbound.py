@@ -1,0 +1,128 @@
+"""Follows the platform on every nostr relay, and applies each of its events once."""
+
+import functools
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import anyio
+import structlog
+
+from caravel_billing.config import Config
+from caravel_billing.errors import InvalidInput, Unavailable
+from caravel_billing.gateways.nostr.stream import NostrStream, StreamEvent
+from caravel_billing.parts import Parts
+from caravel_billing.store.records import StreamRecord
+from caravel_billing.store.transaction import Tx
+from caravel_billing.stream.topics import Change, read_change
+from caravel_billing.validation import storable
+
+EVENTS_PER_TRANSACTION = 100  # few enough that a webhook does not wait long behind a catch-up
+MAX_TOPIC_CHARS = 100
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class _Arrival:
+    event: StreamEvent
+    change: Change | str  # or the reason why it gives none
+
+    @property
+    def order(self) -> tuple[int, int]:
+        return self.event.created_at, self.change.seq if isinstance(self.change, Change) else 0
+
+
+async def follow_platform(parts: Parts, stream: NostrStream, *, on_caught_up: Callable[[], object]) -> None:
+    """Runs until cancelled. Calls `on_caught_up` once, when every nostr relay has been read through."""
+    unread = set(parts.config.stream.relays)
+    if not unread:
+        on_caught_up()
+
+    async def store(url: str, events: Sequence[StreamEvent], cursor: int | None) -> None:
+        await receive_events(parts, events)
+        if cursor is not None:
+            await parts.db.write(Tx.put_setting, _cursor_name(parts.config, url), str(cursor))
+            if url in unread:
+                unread.remove(url)
+                if not unread:
+                    on_caught_up()
+
+    async def load_cursor(url: str) -> int:
+        return int(await parts.db.read(Tx.setting, _cursor_name(parts.config, url)) or 0)
+
+    async def follow(url: str) -> None:
+        await stream.follow(
+            url, load_cursor=functools.partial(load_cursor, url), store=functools.partial(store, url)
+        )
+
+    async with anyio.create_task_group() as followers:
+        for url in sorted(unread):
+            followers.start_soon(follow, url)
+
+
+async def receive_events(parts: Parts, events: Sequence[StreamEvent]) -> None:
+    """Applies those that are new, and keeps the ones that it refuses. Raises only `Unavailable`."""
+    arrivals = sorted(map(_read, events), key=lambda arrival: arrival.order)
+    for start in range(0, len(arrivals), EVENTS_PER_TRANSACTION):
+        await _commit(parts, arrivals[start : start + EVENTS_PER_TRANSACTION])
+
+
+def _cursor_name(config: Config, url: str) -> str:
+    # Hashed, as a URL can hold an access token. A newly listed platform starts the reading over.
+    source = " ".join([url, *sorted(set(config.stream.platform_pubkeys))])
+    return f"stream_cursor:{hashlib.sha256(source.encode()).hexdigest()[:32]}"
+
+
+def _read(event: StreamEvent) -> _Arrival:
+    try:
+        return _Arrival(event, read_change(event.topic, event.text, event.created_at))
+    except InvalidInput as error:
+        return _Arrival(event, str(error))
+
+
+async def _commit(parts: Parts, arrivals: Sequence[_Arrival]) -> None:
+    try:
+        refusals = await parts.db.write(_apply_new, parts.config, arrivals)
+    except Unavailable:
+        raise
+    except Exception as error:
+        # A fault of ours that one event sets off would otherwise hold back all the rest, for ever.
+        if len(arrivals) > 1:
+            for arrival in arrivals:
+                await _commit(parts, [arrival])
+            return
+        event = arrivals[0].event
+        log.exception("stream_event_failed", event_id=event.id)
+        failed = _Arrival(event, f"Unexpected {type(error).__name__}.")
+        refusals = await parts.db.write(_apply_new, parts.config, [failed])
+    for event_id, reason in refusals.items():
+        log.warning("stream_event_refused", event_id=event_id, reason=reason)
+
+
+def _apply_new(tx: Tx, config: Config, arrivals: Sequence[_Arrival]) -> dict[str, str]:
+    """Gives the reason for each refusal, by event id."""
+    by_id = {arrival.event.id: arrival for arrival in arrivals}
+    new_ids = tx.add_all_new(
+        [
+            StreamRecord(event_id, storable(arrival.event.topic[:MAX_TOPIC_CHARS]), tx.now)
+            for event_id, arrival in by_id.items()
+        ]
+    )
+    refusals = {}
+    for event_id, arrival in by_id.items():
+        if event_id in new_ids and (reason := _apply(tx, config, arrival.change)):
+            refusals[event_id] = storable(reason)
+            text = arrival.event.text
+            tx.change(StreamRecord, event_id, error=refusals[event_id], text=text and storable(text))
+    return refusals
+
+
+def _apply(tx: Tx, config: Config, change: Change | str) -> str | None:
+    if isinstance(change, str):
+        return change
+    try:
+        change.apply(tx, config)
+    except InvalidInput as error:
+        return str(error)
+    return None

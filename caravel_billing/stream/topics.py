@@ -1,0 +1,82 @@
+"""What the text of each topic means. Reading it is pure; the change that it gives does the writing."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from caravel_billing.config import Config
+from caravel_billing.errors import InvalidInput
+from caravel_billing.keys import parse_pubkey
+from caravel_billing.store.transaction import Tx
+from caravel_billing.tenants.relays import RelayReport, report_relay
+from caravel_billing.validation import describe_problems, storable
+
+MAX_SEQ = 2**62  # holds a time in nanoseconds, and fits a 64-bit column with room to count on
+MAX_TIME = 253_402_300_799  # the end of the year 9999
+MAX_ERROR_CHARS = 1_000
+
+_Name = Annotated[str, Field(max_length=256, pattern=r"^\P{Cc}*$")]
+
+
+@dataclass(frozen=True)
+class Change:
+    apply: Callable[[Tx, Config], object]  # may raise InvalidInput, but only before it writes
+    seq: int = 0  # orders the events of one second
+
+
+class _RelayState(BaseModel):
+    id: _Name
+    tenant: _Name
+    subdomain: _Name
+    plan: _Name
+    status: Literal["active", "inactive"]
+
+
+class _RelayEvent(BaseModel):
+    model_config = ConfigDict(strict=True)
+
+    type: Literal[
+        "create_relay",
+        "update_relay",
+        "activate_relay",
+        "deactivate_relay",
+        "fail_relay_sync",
+        "complete_relay_sync",
+    ]
+    seq: int = Field(ge=0, le=MAX_SEQ)
+    at: int | None = Field(default=None, ge=0, le=MAX_TIME)
+    relay: _RelayState
+    error: str | None = None
+
+
+def _read_activity(text: str, sent_at: int) -> Change:
+    event = _RelayEvent.model_validate_json(text)
+    report = RelayReport(
+        type=event.type,
+        seq=event.seq,
+        at=min(sent_at, MAX_TIME) if event.at is None else event.at,
+        id=event.relay.id,
+        tenant=parse_pubkey(event.relay.tenant),
+        subdomain=event.relay.subdomain,
+        plan=event.relay.plan,
+        switched_on=event.relay.status == "active",
+        error=event.error and storable(event.error[:MAX_ERROR_CHARS]),
+    )
+    return Change(lambda tx, config: report_relay(tx, config, report), event.seq)
+
+
+TOPICS: Mapping[str, Callable[[str, int], Change]] = {"caravel/activity": _read_activity}
+
+
+def read_change(topic: str, text: str | None, sent_at: int) -> Change:
+    """Raises `InvalidInput` with the reason that the event is kept under."""
+    if text is None:
+        raise InvalidInput("The content cannot be decrypted: encrypt it to the robot with NIP-44.")
+    if topic not in TOPICS:
+        raise InvalidInput(f"The d tag is not a topic that billing reads: {', '.join(TOPICS)}.")
+    try:
+        return TOPICS[topic](text, sent_at)
+    except ValidationError as error:
+        raise InvalidInput(describe_problems(error.errors())) from None

@@ -1,0 +1,63 @@
+"""What a route asks for: the daemon's parts, who is calling, and a tenant that the caller may reach."""
+
+import time
+from dataclasses import dataclass
+from typing import Annotated
+
+from fastapi import Depends, Request
+from fastapi.security import APIKeyHeader
+
+from caravel_billing.keys import parse_pubkey
+from caravel_billing.parts import Parts
+from caravel_billing.web.envelope import Forbidden
+from caravel_billing.web.nip98 import signer_of
+
+_AUTHORIZATION = APIKeyHeader(
+    name="Authorization", scheme_name="NIP-98", description="Nostr <event in base64>", auto_error=False
+)
+
+
+@dataclass(frozen=True)
+class Caller:
+    pubkey: str
+    is_admin: bool
+
+    def check_reaches(self, tenant: str) -> None:
+        if tenant != self.pubkey and not self.is_admin:
+            raise Forbidden("This belongs to another tenant.")
+
+
+async def _parts(request: Request) -> Parts:
+    parts: Parts = request.app.state.parts
+    return parts
+
+
+AppParts = Annotated[Parts, Depends(_parts)]
+
+
+async def _caller(
+    request: Request, parts: AppParts, header: Annotated[str | None, Depends(_AUTHORIZATION)]
+) -> Caller:
+    # The URL is rebuilt from the config, not from Host: a token signed for another site must not pass.
+    path, query = request.scope["raw_path"], request.scope["query_string"]
+    target = (path + b"?" + query if query else path).decode(errors="replace")
+    pubkey = signer_of(
+        header or "",
+        url=parts.config.public_url + target,
+        method=request.method,
+        body=await request.body(),
+        now=int(time.time()),
+    )
+    return Caller(pubkey, is_admin=pubkey in parts.config.server.admins)
+
+
+SignedIn = Annotated[Caller, Depends(_caller)]
+
+
+async def _reachable_tenant(pubkey: str, caller: SignedIn) -> str:
+    tenant = parse_pubkey(pubkey)
+    caller.check_reaches(tenant)
+    return tenant
+
+
+TenantPubkey = Annotated[str, Depends(_reachable_tenant)]

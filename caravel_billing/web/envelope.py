@@ -1,0 +1,89 @@
+"""The shape of every JSON answer, and the status that each of our errors gets."""
+
+from collections.abc import Mapping
+from http import HTTPStatus
+from typing import Generic, Literal, TypeVar
+
+import structlog
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel
+from starlette.exceptions import HTTPException
+from starlette.responses import JSONResponse, Response
+
+from caravel_billing.errors import BillingError, InvalidInput, NotFound, Refused, Unavailable
+from caravel_billing.gateways.provider import ProviderRefused, ProviderUnavailable
+from caravel_billing.gateways.stripe.webhooks import BadWebhook
+from caravel_billing.store.database import DatabaseUnavailable
+from caravel_billing.validation import describe_problems
+
+T = TypeVar("T")
+
+log = structlog.get_logger()
+
+
+class Ok(BaseModel, Generic[T]):
+    data: T
+    code: Literal["ok"] = "ok"
+
+
+class Failure(BaseModel):
+    error: str
+    code: str
+
+
+class Unauthorized(BillingError):
+    code = "unauthorized"
+
+
+class Forbidden(BillingError):
+    code = "forbidden"
+
+
+class TooLarge(BillingError):
+    code = "body-too-large"
+
+
+STATUSES: Mapping[type, int] = {
+    BadWebhook: 400,
+    Refused: 400,
+    Unauthorized: 401,
+    Forbidden: 403,
+    NotFound: 404,
+    TooLarge: 413,
+    InvalidInput: 422,
+    ProviderRefused: 502,
+    Unavailable: 503,
+}
+# These quote a driver or Stripe, whose words can name the operator's hosts, files and account.
+_SAID_INSTEAD: Mapping[type, str] = {
+    DatabaseUnavailable: "The database is unavailable; try again shortly.",
+    ProviderRefused: "Stripe refused the request; the operator's log has the reason.",
+    ProviderUnavailable: "Stripe is unavailable; try again shortly.",
+}
+
+
+def answer_error(error: Exception) -> Response:
+    """Logs what is our trouble rather than the caller's, and never the path: a pay link is a secret."""
+    if isinstance(error, RequestValidationError):
+        error = InvalidInput(describe_problems(error.errors()))
+    if isinstance(error, HTTPException):
+        phrase = HTTPStatus(error.status_code).phrase
+        sentence = f"{HTTPStatus(error.status_code).description}."
+        return _failure(error.status_code, sentence, phrase.lower().replace(" ", "-"), error.headers)
+    status = _entry_for(error, STATUSES)
+    if status is None or not isinstance(error, BillingError):
+        log.error("request_failed", exc_info=error)
+        return _failure(500, "Billing met a fault of its own; the operator's log has it.", "internal-error")
+    if status >= 500:
+        log.warning("request_failed", reason=str(error))
+    challenge = {"WWW-Authenticate": "Nostr"} if isinstance(error, Unauthorized) else None
+    return _failure(status, _entry_for(error, _SAID_INSTEAD) or str(error), error.code, challenge)
+
+
+def _entry_for(error: Exception, table: Mapping[type, T]) -> T | None:
+    """That of the error's nearest ancestor."""
+    return next((table[kind] for kind in type(error).__mro__ if kind in table), None)
+
+
+def _failure(status: int, sentence: str, code: str, headers: Mapping[str, str] | None = None) -> Response:
+    return JSONResponse(Failure(error=sentence, code=code).model_dump(), status, headers)

@@ -1,0 +1,35 @@
+"""Routes about one invoice."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Depends
+
+from caravel_billing.collection.quotes import manual_quote
+from caravel_billing.invoices import reading
+from caravel_billing.store.records import Invoice
+from caravel_billing.validation import storable
+from caravel_billing.web.access import AppParts, SignedIn
+from caravel_billing.web.envelope import Ok
+from caravel_billing.web.views import InvoiceView, QuoteView
+
+router = APIRouter(prefix="/invoices", tags=["invoices"])
+
+
+async def _reachable_invoice(id: str, parts: AppParts, caller: SignedIn) -> Invoice:
+    invoice = await parts.db.read(reading.get_invoice, storable(id))
+    caller.check_reaches(invoice.tenant)
+    return invoice
+
+
+ReachableInvoice = Annotated[Invoice, Depends(_reachable_invoice)]
+
+
+@router.get("/{id}")
+async def get_invoice(invoice: ReachableInvoice) -> Ok[InvoiceView]:
+    return Ok(data=InvoiceView.model_validate(invoice))
+
+
+@router.get("/{id}/bolt11")
+async def get_bolt11(parts: AppParts, invoice: ReachableInvoice) -> Ok[QuoteView]:
+    """A Lightning invoice for what is left to pay. The same one is given while it has time left."""
+    return Ok(data=QuoteView.model_validate(await manual_quote(parts, invoice.id)))

@@ -1,0 +1,45 @@
+"""NIP-98: an Authorization header that holds a nostr event signed for one request."""
+
+import base64
+import hashlib
+import json
+
+from caravel_billing.gateways.nostr.events import Event, verified_event
+from caravel_billing.web.envelope import Unauthorized
+
+HTTP_AUTH = 27235
+WINDOW_SECONDS = 60
+MAX_HEADER_CHARS = 16_384
+
+
+def signer_of(header: str, *, url: str, method: str, body: bytes, now: int) -> str:
+    """The pubkey that signed for this very request. `now` is wall time."""
+    event = _read_event(header)
+    if event.kind != HTTP_AUTH:
+        raise Unauthorized(f"The token's kind must be {HTTP_AUTH}.")
+    if abs(now - event.created_at) > WINDOW_SECONDS:
+        raise Unauthorized(f"The token is dated over {WINDOW_SECONDS} seconds from now; sign a new one.")
+    if event.values("u") != [url]:
+        raise Unauthorized("The token's u tag must be this request's URL under server.public_url, exactly.")
+    if [value.upper() for value in event.values("method")] != [method.upper()]:
+        raise Unauthorized("The token's method tag must be this request's method.")
+    if any(value.lower() != hashlib.sha256(body).hexdigest() for value in event.values("payload")):
+        raise Unauthorized("The token's payload tag is not the SHA-256 of this request's body.")
+    return event.pubkey
+
+
+def _read_event(header: str) -> Event:
+    if len(header) > MAX_HEADER_CHARS:
+        raise Unauthorized(f"The Authorization header is over {MAX_HEADER_CHARS} characters.")
+    scheme, _, token = header.partition(" ")
+    if scheme.lower() != "nostr":
+        raise Unauthorized('Send a NIP-98 token, as "Authorization: Nostr <event in base64>".')
+    token = token.strip()
+    try:
+        raw = json.loads(base64.b64decode(token + "=" * (-len(token) % 4), validate=True))
+    except (ValueError, RecursionError):
+        raise Unauthorized("The token is not JSON in base64.") from None
+    event = verified_event(raw)
+    if event is None:
+        raise Unauthorized("The token is not a nostr event whose id and signature hold.")
+    return event

@@ -1,0 +1,60 @@
+"""Runs the app on uvicorn, as one task among the daemon's."""
+
+import errno
+import socket
+from collections.abc import Callable
+
+import anyio
+import uvicorn
+
+from caravel_billing.errors import Refused
+from caravel_billing.gateways.nostr.tasks import background_tasks
+from caravel_billing.parts import Parts
+from caravel_billing.web.app import build_app
+
+FINISH_SECONDS = 1  # for the requests in hand; Stripe sends again a webhook that got no answer
+
+
+async def serve(parts: Parts, *, on_ready: Callable[[], object], stopping: anyio.Event) -> None:
+    """Calls `on_ready` once requests are being taken, and returns soon after `stopping` is set."""
+    config = uvicorn.Config(
+        build_app(parts),
+        http="httptools",
+        ws="none",
+        lifespan="off",
+        log_config=None,
+        log_level="error",
+        access_log=False,  # a pay link is a secret
+        server_header=False,
+        timeout_graceful_shutdown=FINISH_SECONDS,
+    )
+    config.load()
+    # Driven step by step, because `Server.serve` takes over the process's signal handlers.
+    server = uvicorn.Server(config)
+    server.lifespan = config.lifespan_class(config)
+    with _listen(parts.config.server.host, parts.config.server.port) as listener:
+        await server.startup([listener])
+        try:
+            async with background_tasks() as tasks:
+                tasks.start_soon(server.main_loop)
+                on_ready()
+                await stopping.wait()
+        finally:
+            with anyio.CancelScope(shield=True):
+                await server.shutdown([listener])
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        listener = socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
+        )
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            raise Refused(
+                f"Port {port} on {host} is already in use: stop what listens there, or change server.port."
+            ) from None
+        raise Refused(f"Cannot listen on server.host and server.port: {error.strerror}.") from None
+    # Connections inherit this. Without it, an answer's body waits 40 ms behind its headers.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener

@@ -1,0 +1,88 @@
+"""Routes about one tenant."""
+
+import re
+from collections.abc import Iterable
+from urllib.parse import urlsplit
+
+from fastapi import APIRouter
+from pydantic import BaseModel, SecretStr
+
+from caravel_billing.config import Config
+from caravel_billing.errors import InvalidInput
+from caravel_billing.invoices.reading import list_invoices
+from caravel_billing.subscriptions.customers import portal_url
+from caravel_billing.tenants.account import load_account, pay_url
+from caravel_billing.tenants.commands import Commands
+from caravel_billing.web.access import AppParts, SignedIn, TenantPubkey
+from caravel_billing.web.envelope import Ok
+from caravel_billing.web.views import InvoiceView, PortalView, RelayView, TenantView
+
+MAX_URL_CHARS = 2_000
+
+router = APIRouter(prefix="/tenants", tags=["tenants"])
+
+
+class TenantChange(BaseModel):
+    nwc_url: SecretStr
+
+
+@router.post("")
+async def create_tenant(parts: AppParts, caller: SignedIn) -> Ok[TenantView]:
+    """Makes the signer a tenant, unless they are one already."""
+    return Ok(data=TenantView.of(parts.config, await Commands(parts).create_tenant(caller.pubkey)))
+
+
+@router.get("/{pubkey}")
+async def get_tenant(parts: AppParts, tenant: TenantPubkey) -> Ok[TenantView]:
+    account = await parts.db.read(load_account, tenant)
+    return Ok(data=TenantView.of(parts.config, account.tenant))
+
+
+@router.put("/{pubkey}")
+async def update_tenant(parts: AppParts, tenant: TenantPubkey, change: TenantChange) -> Ok[TenantView]:
+    """Sets the wallet that pays the tenant's invoices. An empty `nwc_url` removes it."""
+    changed = await Commands(parts).set_wallet(tenant, change.nwc_url.get_secret_value())
+    return Ok(data=TenantView.of(parts.config, changed))
+
+
+@router.post("/{pubkey}/resume")
+async def resume_tenant(parts: AppParts, tenant: TenantPubkey) -> Ok[TenantView]:
+    """Asks for a new subscription, after a cancellation or an unpaid first invoice."""
+    return Ok(data=TenantView.of(parts.config, await Commands(parts).resume(tenant)))
+
+
+@router.get("/{pubkey}/relays")
+async def list_tenant_relays(parts: AppParts, tenant: TenantPubkey) -> Ok[list[RelayView]]:
+    account = await parts.db.read(load_account, tenant)
+    return Ok(data=[RelayView.model_validate(relay) for relay in account.relays])
+
+
+@router.get("/{pubkey}/invoices")
+async def list_tenant_invoices(parts: AppParts, tenant: TenantPubkey) -> Ok[list[InvoiceView]]:
+    """Newest first."""
+    invoices = await parts.db.read(list_invoices, tenant)
+    return Ok(data=[InvoiceView.model_validate(invoice) for invoice in invoices])
+
+
+@router.get("/{pubkey}/stripe/session")
+async def create_portal_session(
+    parts: AppParts, tenant: TenantPubkey, return_url: str = ""
+) -> Ok[PortalView]:
+    """A link to Stripe's Customer Portal, which leads back to `return_url` or else to the pay page."""
+    if return_url and not is_within(return_url, _return_origins(parts.config)):
+        raise InvalidInput("return_url must be at one of server.allow_origins.", code="invalid-return-url")
+    account = await parts.db.read(load_account, tenant)
+    url = await portal_url(parts, tenant, return_url or pay_url(parts.config, account.tenant))
+    return Ok(data=PortalView(url=url))
+
+
+def is_within(url: str, origins: Iterable[str]) -> bool:
+    """Judged as text, because a browser and a URL parser can find different hosts in one string."""
+    return len(url) <= MAX_URL_CHARS and any(
+        re.fullmatch(rf"{re.escape(origin)}([/?#][!-~]*)?", url) for origin in origins
+    )
+
+
+def _return_origins(config: Config) -> list[str]:
+    own = urlsplit(config.public_url)
+    return [f"{own.scheme}://{own.netloc}", *config.server.allow_origins]

@@ -1,0 +1,68 @@
+"""What the API shows of each record. A field that is not named here cannot reach a response."""
+
+from typing import Self
+
+from pydantic import BaseModel, ConfigDict
+
+from caravel_billing.config import Config
+from caravel_billing.store.records import InvoiceStatus, RelayStatus, Tenant
+from caravel_billing.tenants.account import pay_url
+
+
+class View(BaseModel):
+    model_config = ConfigDict(from_attributes=True)
+
+
+class TenantView(View):
+    pubkey: str
+    created_at: int
+    nwc_is_set: bool
+    nwc_error: str | None
+    stripe_customer_id: str | None
+    stripe_subscription_id: str | None
+    past_due_at: int | None
+    pay_url: str
+
+    @classmethod
+    def of(cls, config: Config, tenant: Tenant) -> Self:
+        return cls(
+            pubkey=tenant.pubkey,
+            created_at=tenant.created_at,
+            nwc_is_set=tenant.nwc_url_encrypted is not None,
+            nwc_error=tenant.nwc_error,
+            stripe_customer_id=tenant.stripe_customer_id,
+            stripe_subscription_id=tenant.stripe_subscription_id,
+            past_due_at=tenant.past_due_at,
+            pay_url=pay_url(config, tenant),
+        )
+
+
+class RelayView(View):
+    id: str
+    tenant: str
+    subdomain: str
+    plan: str
+    status: RelayStatus
+    stripe_subscription_item_id: str | None
+    synced: bool
+    sync_error: str | None
+
+
+class InvoiceView(View):
+    id: str
+    customer: str | None
+    status: InvoiceStatus
+    amount_due: int
+    currency: str
+    period_start: int
+    period_end: int
+
+
+class QuoteView(View):
+    bolt11: str
+    amount_sats: int
+    expires_at: int
+
+
+class PortalView(View):
+    url: str

@@ -1,0 +1,58 @@
+import json
+
+import httpx
+import pytest
+
+from caravel_billing.sandbox.people import Person
+from caravel_billing.web.app import build_app
+
+
+class Api:
+    """The app behind a reverse proxy: it is reached at an address that is not `public_url`."""
+
+    def __init__(self, app, client, public_url):
+        self.app = app
+        self.client = client
+        self.public_url = public_url
+
+    async def call(self, person, method, path, body=None):
+        content = json.dumps(body).encode() if isinstance(body, dict | list) else body
+        signed = (
+            {"Authorization": person.authorization(self.public_url + path, method, content)} if person else {}
+        )
+        return await self.client.request(method, path, content=content, headers=signed)
+
+    async def data(self, person, method, path, body=None):
+        response = await self.call(person, method, path, body)
+        assert (response.status_code, response.json()["code"]) == (200, "ok"), response.text
+        return response.json()["data"]
+
+
+def refusal(response):
+    """Its status and code, once it is seen to be in the envelope."""
+    assert set(response.json()) == {"error", "code"}
+    return response.status_code, response.json()["code"]
+
+
+@pytest.fixture
+async def api(world):
+    app = build_app(world.parts)
+    async with httpx.AsyncClient(
+        transport=httpx.ASGITransport(app), base_url="http://inside.invalid"
+    ) as client:
+        yield Api(app, client, world.config.public_url)
+
+
+@pytest.fixture
+async def owner(world):
+    person = Person("55" * 32)
+    await world.commands.create_tenant(person.pubkey)
+    return person
+
+
+@pytest.fixture
+async def invoice_id(world, owner):
+    """The owner's first invoice, of $5.00 and unpaid."""
+    await world.add_relay(owner.pubkey)
+    (invoice,) = await world.invoices(owner.pubkey, "open")
+    return invoice["id"]
