@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import replace
 
-from caravel_billing.errors import BillingError, Refused
+from caravel_billing.errors import BillingError, Refused, Unavailable
 from caravel_billing.keys import parse_pubkey
 from caravel_billing.parts import Parts
 from caravel_billing.passes.agenda import agenda
@@ -35,11 +35,15 @@ async def reconcile(
     differences = defaultdict(list)
     for difference in found.differences:
         differences[difference.tenant].append(difference.says)
-    for pubkey, says in differences.items() if not dry_run else ():
+    failures = []
+    for pubkey in () if dry_run else differences:
         try:
             await worker.run_now(queue.TENANT, pubkey)
         except BillingError as error:
-            says.append(f"failed, and will be tried again: {error}")
+            failures.append(f"{pubkey}: {error}")
+    if failures:
+        summary = f"{len(failures)} of {len(differences)} tenants were not put right, and stay due:"
+        raise Unavailable("\n".join([summary, *failures]))
     return dict(differences)
 
 

@@ -12,7 +12,7 @@ from sqlalchemy import Connection
 from sqlalchemy.exc import DBAPIError, IntegrityError
 from sqlalchemy.exc import TimeoutError as PoolTimeout
 from sqlalchemy.ext.asyncio import create_async_engine
-from tenacity import retry, retry_if_exception, stop_after_attempt
+from tenacity import AsyncRetrying, retry_if_exception, stop_after_attempt
 
 from caravel_billing.clock import Clock
 from caravel_billing.store.database import Database, DatabaseUnavailable
@@ -43,8 +43,11 @@ class PostgresDatabase(Database):
         self._unshared: set[str] = set()
 
     async def run(self, transaction: Callable[[Connection], T], *, write: bool) -> T:
+        retrying = AsyncRetrying(
+            retry=retry_if_exception(_is_deadlock), stop=stop_after_attempt(5), reraise=True
+        )
         try:
-            return await self._run(transaction, write)
+            return await retrying(self._run, transaction, write)
         except IntegrityError:
             raise
         except _FAILURES as error:
@@ -61,7 +64,6 @@ class PostgresDatabase(Database):
                 log.warning("database_listener_lost", reason=_cause(error))
                 await anyio.sleep(1)
 
-    @retry(retry=retry_if_exception(_is_deadlock), stop=stop_after_attempt(5), reraise=True)
     async def _run(self, transaction: Callable[[Connection], T], write: bool) -> T:
         # Cancelling halfway would leave the connection in no state to go back to the pool.
         with anyio.CancelScope(shield=True):

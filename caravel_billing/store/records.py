@@ -1,4 +1,4 @@
-"""Everything that is stored. Times are Unix seconds and amounts minor units, unless the name says otherwise."""
+"""Everything that is stored. Times are Unix seconds and amounts minor units, unless named otherwise."""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal

@@ -15,7 +15,7 @@ EVENTS_PER_PASS = 200
 
 async def announce(parts: Parts, stream: NostrStream, job: Job) -> None:
     """Publishes the oldest announcements. Each is kept until a nostr relay has accepted it."""
-    waiting = await parts.db.read(Tx.find, Announcement, limit=EVENTS_PER_PASS)
+    waiting = await parts.db.read(lambda tx: tx.find(Announcement, limit=EVENTS_PER_PASS))
     if not waiting:
         return
     accepted = await stream.publish(TOPIC, [json.dumps(announcement.body) for announcement in waiting])

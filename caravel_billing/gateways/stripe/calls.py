@@ -101,7 +101,7 @@ class StripeCalls:
         endpoint = f"{method} {_ID.sub('/{id}', path)}"
         await self._endpoints.setdefault(endpoint, Pace(self._endpoint_rate)).wait()
         await self._overall.wait()
-        response = await self._client.raw_request_async(method, path, **params)  # type: ignore[no-untyped-call]
+        response = await self._client.raw_request_async(method, path, **params)
         data: Json = response.data
         return data
 
