@@ -48,7 +48,7 @@ class _Tour:
         await self._a_month_passes(pizza, chess, choir)
         message = await self._is_suspended(choir)
         await self._is_restored(choir, message)
-        await self._the_books_agree([pizza, chess, choir])
+        await self._the_books_agree()
 
     async def _pays_by_wallet(self) -> _Club:
         self._tell.chapter(
@@ -108,12 +108,25 @@ class _Tour:
         status = await self._outsider.announced_status(club.name)
         expect(status == "active", f"the {club.name} relay to be restored")
         self._tell.saw("nostr", f"Your platform is told that the {club.name} relay is {status} again.")
-        await self._see_message(club)
+        self._tell.chapter(
+            "7. It does not pay twice for the same days",
+            "Its old subscription ended with the suspension, so a new month starts today.",
+        )
+        _, old, new = await club.tenant.in_stripe("invoices")
+        expect(0 < new["amount_due"] < old["amount_due"], "credit for the days that were not served")
+        self._tell.saw(
+            "Stripe",
+            f"The new month costs {_total([new], 'amount_due')}, not {_total([new], 'total')}: "
+            "the days that it paid for and did not get are credited.",
+        )
+        messages = await club.tenant.new_messages()
+        await self._pay_from_link(club, "\n".join(messages), month=3)
 
-    async def _the_books_agree(self, clubs: list[_Club]) -> None:
-        self._tell.chapter("7. The books agree")
+    async def _the_books_agree(self) -> None:
+        self._tell.chapter("8. The books agree")
         invoices = await self._outsider.stripe_list("invoices")
-        expect([each["status"] for each in invoices] == ["paid"] * 2 * len(clubs), "two paid invoices a club")
+        expect(all(each["status"] == "paid" for each in invoices), "every invoice to be paid")
+        expect(len(invoices) == 7, "two invoices a club, and the choir club's new month")
         charges = await self._outsider.stripe_list("charges")
         expect(len(charges) == 2, "no card charge but the chess club's two")
         self._tell.saw(
@@ -137,13 +150,13 @@ class _Tour:
     async def _see_invoice(self, club: _Club, *, month: int, status: str) -> Json:
         invoices = await club.tenant.in_stripe("invoices")
         expect(
-            len(invoices) == month and invoices[-1]["status"] == status,
+            len(invoices) >= month and invoices[month - 1]["status"] == status,
             f"the {club.name} club's invoice for month {month} to be {status}",
         )
-        amount = _total(invoices[-1:], "amount_due")
+        amount = _total([invoices[month - 1]], "amount_due")
         state = "waiting to be paid" if status == "open" else status
         self._tell.saw("Stripe", f"The {club.name} club's {amount} invoice for month {month} is {state}.")
-        return invoices[-1]
+        return invoices[month - 1]
 
     async def _see_wallet_payment(self, club: _Club, *, month: int) -> None:
         await self._see_invoice(club, month=month, status="paid")
