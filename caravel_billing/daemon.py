@@ -7,11 +7,11 @@ from itertools import count
 import anyio
 import structlog
 
+from caravel_billing import inbox
 from caravel_billing.clock import DAY, HOUR
 from caravel_billing.errors import BillingError, Unavailable
 from caravel_billing.gateways.nostr.profile import publish_profile
 from caravel_billing.gateways.nostr.stream import NostrStream
-from caravel_billing.inbox import read_missed_events
 from caravel_billing.notices.delivery import deliver
 from caravel_billing.parts import Parts
 from caravel_billing.passes.agenda import run_pass
@@ -124,7 +124,7 @@ def _schedules(parts: Parts) -> list[Schedule]:
         }
 
     return [
-        Schedule("stripe_events", Every(HOUR), lambda _slot: read_missed_events(parts), at_start=True),
+        Schedule(inbox.SCHEDULE, Every(HOUR), lambda _slot: inbox.read_missed_events(parts), at_start=True),
         Schedule("sweep", Every(DAY, offset_seconds=3 * HOUR), run_sweep, at_start=True),
     ]
 

@@ -14,8 +14,9 @@ from caravel_billing.parts import Parts
 from caravel_billing.store.records import Hint, tenants
 from caravel_billing.store.transaction import Tx
 from caravel_billing.work import queue
+from caravel_billing.work.schedules import last_slot
 
-CURSOR = "stripe_events_read_at"
+SCHEDULE = "stripe_events"
 OVERLAP_SECONDS = 10 * MINUTE  # an event can be listed a little after the time that it carries
 FIRST_LOOK_BACK_SECONDS = 3 * DAY
 _OWNERS = select(tenants.c.stripe_customer_id, tenants.c.pubkey).where(
@@ -84,10 +85,9 @@ def store_events(tx: Tx, events: Sequence[Event]) -> int:
 
 
 async def read_missed_events(parts: Parts) -> dict[str, int]:
-    began_at = parts.clock.now()
-    read_at = int(await parts.db.read(Tx.setting, CURSOR) or began_at - FIRST_LOOK_BACK_SECONDS)
+    """Reads on from the schedule's last finished run."""
+    read_at = await parts.db.read(last_slot, SCHEDULE) or parts.clock.now() - FIRST_LOOK_BACK_SECONDS
     missed = 0
     async for page in parts.provider.events(since=read_at - OVERLAP_SECONDS):
         missed += await parts.db.write(store_events, page) if page else 0
-    await parts.db.write(Tx.put_setting, CURSOR, str(began_at))
     return {"missed": missed}

@@ -3,6 +3,7 @@
 import json
 from dataclasses import dataclass
 from decimal import Decimal
+from types import MappingProxyType
 from urllib.parse import urlsplit
 
 import anyio.lowlevel
@@ -41,13 +42,16 @@ class VirtualClock(Clock):
 class WorldSqlite(SqliteDatabase):
     """The real store without threads or flushes, so that a run is quick and repeats exactly."""
 
+    OPENINGS = MappingProxyType(
+        {mode: statements[-1:] for mode, statements in SqliteDatabase.OPENINGS.items()}
+    )
     down = False
 
-    async def run(self, transaction, *, write):
+    async def run(self, transaction, mode):
         await anyio.lowlevel.checkpoint_if_cancelled()
         if self.down:
             raise DatabaseUnavailable("The database is down.")
-        return self._run(transaction, write)
+        return self._run(transaction, mode)
 
     def _connect(self):
         connection = super()._connect()
@@ -58,10 +62,10 @@ class WorldSqlite(SqliteDatabase):
 class WorldPostgres(PostgresDatabase):
     down = False
 
-    async def run(self, transaction, *, write):
+    async def run(self, transaction, mode):
         if self.down:
             raise DatabaseUnavailable("The database is down.")
-        return await super().run(transaction, write=write)
+        return await super().run(transaction, mode)
 
 
 class StripeLine(InProcessClient):

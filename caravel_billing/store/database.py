@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from random import Random, SystemRandom
-from typing import Concatenate, ParamSpec, TypeVar
+from typing import Concatenate, Literal, ParamSpec, TypeVar
 
 import anyio
 from sqlalchemy import Connection
@@ -15,6 +15,7 @@ from caravel_billing.store.transaction import Tx
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Mode = Literal["read", "write", "jot"]
 
 
 class DatabaseUnavailable(Unavailable):
@@ -29,20 +30,15 @@ class Database(ABC):
 
     async def read(self, query: Callable[Concatenate[Tx, P], T], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """Runs `query` on one consistent view of the database."""
-        return await self.run(lambda connection: query(self._begin(connection), *args, **kwargs), write=False)
+        return await self.run(lambda connection: query(self._begin(connection), *args, **kwargs), "read")
 
     async def write(self, change: Callable[Concatenate[Tx, P], T], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """Returns once all of `change` is on disk. It may be run again after a deadlock."""
+        return await self._commit(lambda tx: change(tx, *args, **kwargs), "write")
 
-        def transaction(connection: Connection) -> tuple[T, set[str]]:
-            tx = self._begin(connection)
-            result = change(tx, *args, **kwargs)
-            tx.finish()
-            return result, tx.signals
-
-        result, signals = await self.run(transaction, write=True)
-        self._committed(signals)
-        return result
+    async def jot(self, change: Callable[Concatenate[Tx, P], T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        """A `write` that reaches the disk with the next one. For leases, whose loss only repeats a pass."""
+        return await self._commit(lambda tx: change(tx, *args, **kwargs), "jot")
 
     def next_signal(self, topic: str) -> anyio.Event:
         """Set at the next commit that signals `topic`. Another process's may be missed, so poll as well."""
@@ -55,7 +51,7 @@ class Database(ABC):
             event.set()
 
     @abstractmethod
-    async def run(self, transaction: Callable[[Connection], T], *, write: bool) -> T:
+    async def run(self, transaction: Callable[[Connection], T], mode: Mode) -> T:
         """One transaction on a bare connection. Raises `DatabaseUnavailable`."""
 
     @abstractmethod
@@ -69,6 +65,17 @@ class Database(ABC):
     async def share_signals(self) -> None:
         """Passes signals between daemons for as long as it runs, where there can be several."""
         return
+
+    async def _commit(self, change: Callable[[Tx], T], mode: Mode) -> T:
+        def transaction(connection: Connection) -> tuple[T, set[str]]:
+            tx = self._begin(connection)
+            result = change(tx)
+            tx.finish()
+            return result, tx.signals
+
+        result, signals = await self.run(transaction, mode)
+        self._committed(signals)
+        return result
 
     def _begin(self, connection: Connection) -> Tx:
         return Tx(connection, self._clock.now_ms(), self._entropy)

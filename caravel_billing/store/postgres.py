@@ -15,7 +15,7 @@ from sqlalchemy.ext.asyncio import create_async_engine
 from tenacity import AsyncRetrying, retry_if_exception, stop_after_attempt
 
 from caravel_billing.clock import Clock
-from caravel_billing.store.database import Database, DatabaseUnavailable
+from caravel_billing.store.database import Database, DatabaseUnavailable, Mode
 
 T = TypeVar("T")
 log = structlog.get_logger()
@@ -42,12 +42,12 @@ class PostgresDatabase(Database):
         self._node = secrets.token_hex(8)
         self._unshared: set[str] = set()
 
-    async def run(self, transaction: Callable[[Connection], T], *, write: bool) -> T:
+    async def run(self, transaction: Callable[[Connection], T], mode: Mode) -> T:
         retrying = AsyncRetrying(
             retry=retry_if_exception(_is_deadlock), stop=stop_after_attempt(5), reraise=True
         )
         try:
-            return await retrying(self._run, transaction, write)
+            return await retrying(self._run, transaction, mode)
         except IntegrityError:
             raise
         except _FAILURES as error:
@@ -64,10 +64,12 @@ class PostgresDatabase(Database):
                 log.warning("database_listener_lost", reason=_cause(error))
                 await anyio.sleep(1)
 
-    async def _run(self, transaction: Callable[[Connection], T], write: bool) -> T:
+    async def _run(self, transaction: Callable[[Connection], T], mode: Mode) -> T:
         # Cancelling halfway would leave the connection in no state to go back to the pool.
         with anyio.CancelScope(shield=True):
-            async with (self._writes if write else self._reads).begin() as connection:
+            async with (self._reads if mode == "read" else self._writes).begin() as connection:
+                if mode == "jot":
+                    await connection.exec_driver_sql("SET LOCAL synchronous_commit = off")
                 result = await connection.run_sync(transaction)
         return result
 

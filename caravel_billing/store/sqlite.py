@@ -4,12 +4,12 @@ import asyncio
 import fcntl
 import os
 import sqlite3
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from random import Random
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import anyio.to_thread
 from sqlalchemy import Connection, QueuePool, create_engine
@@ -17,13 +17,20 @@ from sqlalchemy.exc import DBAPIError, IntegrityError
 
 from caravel_billing.clock import Clock
 from caravel_billing.errors import Refused
-from caravel_billing.store.database import Database, DatabaseUnavailable
+from caravel_billing.store.database import Database, DatabaseUnavailable, Mode
 
 T = TypeVar("T")
 BUSY_TIMEOUT_SECONDS = 10
 
 
 class SqliteDatabase(Database):
+    # IMMEDIATE takes the write lock first, so what a transaction has read cannot go stale.
+    OPENINGS: ClassVar[Mapping[Mode, Sequence[str]]] = {
+        "read": ["BEGIN"],
+        "write": ["PRAGMA synchronous=FULL", "BEGIN IMMEDIATE"],
+        "jot": ["PRAGMA synchronous=NORMAL", "BEGIN IMMEDIATE"],
+    }
+
     def __init__(self, path: Path, clock: Clock, entropy: Random | None = None) -> None:
         super().__init__(clock, entropy)
         self.path = path.resolve()
@@ -31,9 +38,9 @@ class SqliteDatabase(Database):
         self._writer = ThreadPoolExecutor(1, "sqlite-writer")
         self._reader = ThreadPoolExecutor(1, "sqlite-reader")
 
-    async def run(self, transaction: Callable[[Connection], T], *, write: bool) -> T:
-        thread = self._writer if write else self._reader
-        return await asyncio.wrap_future(thread.submit(self._run, transaction, write))
+    async def run(self, transaction: Callable[[Connection], T], mode: Mode) -> T:
+        thread = self._reader if mode == "read" else self._writer
+        return await asyncio.wrap_future(thread.submit(self._run, transaction, mode))
 
     async def close(self) -> None:
         for thread in (self._writer, self._reader):
@@ -52,11 +59,11 @@ class SqliteDatabase(Database):
                 ) from None
             yield True
 
-    def _run(self, transaction: Callable[[Connection], T], write: bool) -> T:
+    def _run(self, transaction: Callable[[Connection], T], mode: Mode) -> T:
         try:
             with self._engine.begin() as connection:
-                # IMMEDIATE takes the write lock first, so what a transaction has read cannot go stale.
-                connection.exec_driver_sql("BEGIN IMMEDIATE" if write else "BEGIN")
+                for statement in self.OPENINGS[mode]:
+                    connection.exec_driver_sql(statement)
                 return transaction(connection)
         except IntegrityError:
             raise
@@ -72,5 +79,4 @@ class SqliteDatabase(Database):
             self.path, timeout=BUSY_TIMEOUT_SECONDS, isolation_level=None, check_same_thread=False
         )
         connection.execute("PRAGMA journal_mode=WAL")
-        connection.execute("PRAGMA synchronous=FULL")
         return connection

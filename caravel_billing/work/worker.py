@@ -89,7 +89,7 @@ class Worker:
 
     async def run_next(self) -> bool:
         """Runs the one job that has been due the longest; False when none is due. A bug is raised."""
-        leases = await self._db.write(queue.claim, 1, self._lease_ms)
+        leases = await self._db.jot(queue.claim, 1, self._lease_ms)
         for lease in leases:
             failure = await self._run(self._begin(lease), self._handlers[lease.kind])
             if failure and not isinstance(failure, BillingError):
@@ -98,7 +98,7 @@ class Worker:
 
     async def run_now(self, kind: str, key: str, handler: Handler | None = None) -> None:
         """Runs one subject as soon as no other worker has it, and raises what it raises."""
-        while (lease := await self._db.write(queue.claim_one, kind, key, self._lease_ms)) is None:
+        while (lease := await self._db.jot(queue.claim_one, kind, key, self._lease_ms)) is None:
             with anyio.move_on_after(0.1):  # the holder may be another process, whose signal can be missed
                 await self._db.next_signal(queue.SIGNAL).wait()
         async with anyio.create_task_group() as renewing:
@@ -117,7 +117,7 @@ class Worker:
             return POLL_SECONDS
         if due_at_ms > self._clock.now_ms():
             return min(POLL_SECONDS, (due_at_ms - self._clock.now_ms()) / 1000)
-        leases = await self._db.write(queue.claim, room, self._lease_ms)
+        leases = await self._db.jot(queue.claim, room, self._lease_ms)
         for lease in leases:
             jobs.start_soon(self._run, self._begin(lease), self._handlers[lease.kind])
         return 0 if leases else 0.05
@@ -141,7 +141,7 @@ class Worker:
         finally:
             # Should this write fail, the lease runs out and the work is taken again.
             with anyio.CancelScope(shield=True), suppress(DatabaseUnavailable):
-                await self._db.write(queue.release, lease, due_at_ms, reason)
+                await self._db.jot(queue.release, lease, due_at_ms, reason)
             del self._jobs[lease.token]
             self.wake()
         return failure
@@ -151,4 +151,4 @@ class Worker:
             await anyio.sleep(self._lease_ms / 3000)
             if self._jobs:
                 with suppress(DatabaseUnavailable):
-                    await self._db.write(queue.renew, list(self._jobs), self._lease_ms)
+                    await self._db.jot(queue.renew, list(self._jobs), self._lease_ms)

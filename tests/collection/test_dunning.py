@@ -34,8 +34,9 @@ async def test_a_tenant_hears_of_the_failure_the_last_day_the_suspension_and_its
     await world.advance_to(failed_at + 9 * DAY)
     await world.add_wallet(tenant)
     await world.advance(days=3)
-    assert [(message.sent_at - failed_at) // HOUR for message in world.messenger.sent] == [0, 144, 168, 216]
-    assert len(set(world.dms(tenant))) == 4
+    told = [message for message in world.messenger.sent if "received your payment" not in message.text]
+    assert [(message.sent_at - failed_at) // HOUR for message in told] == [0, 144, 168, 216]
+    assert len(set(world.dms(tenant))) == 4 + 2  # a receipt for the debt, and one for the new month
 
 
 @pytest.mark.config({"billing.grace": "2d"})

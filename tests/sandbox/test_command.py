@@ -90,7 +90,8 @@ async def test_a_rerun_starts_afresh_and_no_tenants_wallet_secret_is_on_disk(tmp
 
     with ready_sandbox(tmp_path) as child:
         async with open_outsider(Manifest.read(tmp_path)) as outsider:
-            assert await outsider.api(outsider.admin, "GET", "/tenants") == []
+            with pytest.raises(Refused, match="There is no tenant"):
+                await outsider.api(outsider.admin, "GET", path)
         assert stop(child, signal.SIGINT) == (0, "")
 
 
