@@ -1,4 +1,4 @@
-"""Databases and the simulated world. A test that uses either runs once on each engine."""
+"""Databases and the simulated world. A test of a database runs once on each engine."""
 
 import asyncio
 import os
@@ -11,7 +11,9 @@ from caravel_billing.clock import Clock
 from caravel_billing.store.opening import open_database
 from tests import postgres
 
+EVERY_STORY_ON_POSTGRES = os.environ.get("CARAVEL_TEST_ALL_ENGINES") == "1"
 MARKERS = (
+    "both_engines: a story in the world that also runs on PostgreSQL",
     "sqlite_only: run on SQLite alone, where the engine makes no difference",
     "postgres_only: run on PostgreSQL alone",
     "config(overrides): dotted keys for the world's configuration, such as {'billing.grace': '2d'}",
@@ -27,7 +29,11 @@ def pytest_configure(config):
 def pytest_generate_tests(metafunc):
     if "engine" in metafunc.fixturenames:
         engines = ["sqlite", "postgres"]
-        only = [name for name in engines if metafunc.definition.get_closest_marker(f"{name}_only")]
+        marked = metafunc.definition.get_closest_marker
+        only = [name for name in engines if marked(f"{name}_only")]
+        # Stories are many and ten times as slow on PostgreSQL, so there they run by choice.
+        if "world" in metafunc.fixturenames and not (marked("both_engines") or EVERY_STORY_ON_POSTGRES):
+            engines = ["sqlite"]
         metafunc.parametrize("engine", only or engines)
 
 

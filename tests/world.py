@@ -42,7 +42,7 @@ START = int(datetime(2027, 4, 1, 12, tzinfo=UTC).timestamp())
 MONTH = 30 * DAY  # from START to the first renewal; the second is 31 days later
 QUIET_SECONDS = 2  # enough for a run of relay changes to count as over
 MAX_JOBS_AT_ONE_INSTANT = 20_000
-HOURLY_SCHEDULES = ("stripe_events",)
+SAFETY_NETS = ("stripe_events", "sweep")
 
 STRIPE_KEY = "sk_test_world"
 WEBHOOK_SECRET = "whsec_world"
@@ -156,15 +156,24 @@ class World:
         await self.advance_to(self.clock.now() + seconds + days * DAY)
 
     async def advance_to(self, moment):
-        """Stops at each due time. While webhooks arrive, hourly schedules wait for the next other stop."""
+        """Stops at each due time. While webhooks arrive, the safety nets wait for the next other stop."""
         await self.settle()
         while self.clock.now_ms() < moment * 1000:
             outside = (self.stripe.next_due_at(), self.lightning.next_due_at(), moment)
             stops = [at * 1000 for at in outside if at is not None]
-            skipped = () if self.drop_webhooks or self.dropped_webhooks else HOURLY_SCHEDULES
+            skipped = () if self.drop_webhooks or self.dropped_webhooks else SAFETY_NETS
             stops += await self.db.read(_due_times_ms, skipped)
             self.clock.advance_to_ms(max(min(stops), self.clock.now_ms() + 1))
             await self.settle()
+
+    def pass_without_billing(self, seconds):
+        """Time in which no daemon runs. Stripe keeps the webhooks for later."""
+        moment = self.clock.now() + seconds
+        while self.clock.now() < moment:
+            stops = (self.stripe.next_due_at(), self.lightning.next_due_at(), moment)
+            self.clock.advance_to_ms(min(at for at in stops if at is not None) * 1000)
+            self.stripe.run_due()
+            self.lightning.run_due()
 
     async def deliver_webhooks(self):
         self.stripe.run_due()
@@ -263,6 +272,10 @@ class World:
     # What the outside says. Lists are oldest first.
 
     def dms(self, tenant):
+        """All but receipts."""
+        return [text for text in self.messages(tenant) if "received your payment" not in text]
+
+    def messages(self, tenant):
         return [message.text for message in self.messenger.sent if message.recipient == tenant]
 
     def stripe_writes(self, since=0):

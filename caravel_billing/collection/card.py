@@ -1,16 +1,19 @@
 """Collecting from the tenant's card, through Stripe."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 
-from caravel_billing.clock import HOUR
+from caravel_billing.clock import MINUTE
 from caravel_billing.gateways.provider import Card, CardDeclined, ProviderFailed, ProviderRefused
 from caravel_billing.invoices.mirror import keep_invoices, read_invoice
-from caravel_billing.store.records import Attempt, Invoice, Tenant
+from caravel_billing.invoices.reading import get_invoice
+from caravel_billing.store.records import Attempt, Invoice, Tenant, attempts
 from caravel_billing.store.transaction import Tx
 from caravel_billing.tenants.commands import offer_means
 from caravel_billing.tenants.turn import Step, Turn
 
+MAX_TRIES = 5
 RESTING = "its issuer has asked us not to try it again"
 NOT_CHARGED = "it could not be charged"
 
@@ -45,7 +48,8 @@ async def notice_new_card(turn: Turn) -> None:
     if not (customer_id and cards) or cards[0].id == turn.tenant.newest_card_id:
         return
     if not any(card.is_default and card.id != turn.tenant.resting_card_id for card in cards):
-        await turn.provider.set_default_card(customer_id, cards[0].id, key=turn.new_key())
+        with suppress(ProviderRefused):  # it has been removed again
+            await turn.provider.set_default_card(customer_id, cards[0].id, key=turn.new_key())
 
     def store(tx: Tx) -> None:
         tx.change(Tenant, turn.pubkey, newest_card_id=cards[0].id)
@@ -55,28 +59,38 @@ async def notice_new_card(turn: Turn) -> None:
 
 
 async def _charge(attempt: Attempt, turn: Turn) -> None:
-    """With no answer this raises and is run again, under the same key, for an hour."""
-    reason, rests = NOT_CHARGED, False
-    if turn.now < attempt.started_at + HOUR:
-        try:
-            # Stripe replays a key's failure too, so each attempt has its own.
-            charged = await turn.provider.charge(attempt.invoice_id, attempt.target, key=attempt.id)
-        except CardDeclined as error:
-            reason, rests = str(error), error.do_not_retry
-        except ProviderRefused:
-            pass
-        except ProviderFailed:
-            await read_invoice(turn, attempt.invoice_id)
-            if turn.account.attempt_on(attempt.invoice_id):
-                raise
+    """With no answer this raises, and is run again under the same key."""
+    end = partial(_end, reason=NOT_CHARGED, rests=False)
+    try:
+        # Stripe replays a key's failure too, so each attempt has its own.
+        charged = await turn.provider.charge(attempt.invoice_id, attempt.target, key=attempt.id)
+    except CardDeclined as error:
+        end = partial(_end, reason=str(error), rests=error.do_not_retry)
+    except ProviderFailed:
+        end = partial(_end_without_verdict)
+    except ProviderRefused:
+        pass
+    else:
+        if charged.status == "paid":
+            await keep_invoices(turn, [charged])
             return
-        else:
-            if charged.status == "paid":
-                await keep_invoices(turn, [charged])
-                return
     await read_invoice(turn, attempt.invoice_id)
     if invoice := turn.account.invoice(attempt.invoice_id):
-        await turn.write(_end, attempt, None if invoice.processing else reason, rests)
+        await turn.write(partial(_end, reason=None, rests=False) if invoice.processing else end, attempt)
+
+
+def _end_without_verdict(tx: Tx, attempt: Attempt) -> None:
+    """Stripe's own failure says nothing of the card, so this round tries it again."""
+    invoice = get_invoice(tx, attempt.invoice_id)
+    this_round = (attempts.c.invoice_id == invoice.id) & (attempts.c.started_at >= invoice.round_started_at)
+    tries = len(
+        tx.find(Attempt, attempts.c.tenant == attempt.tenant, this_round, attempts.c.method == "card")
+    )
+    _end(tx, attempt, NOT_CHARGED, rests=False)
+    if tries < MAX_TRIES:
+        tx.change(
+            Invoice, invoice.id, round_step="card", round_waits_until=tx.now + MINUTE * 4 ** (tries - 1)
+        )
 
 
 def _end(tx: Tx, attempt: Attempt, reason: str | None, rests: bool) -> None:

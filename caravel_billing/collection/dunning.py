@@ -28,7 +28,7 @@ def invoice_deadline(config: Config, tenant: Tenant, invoice: Invoice) -> int | 
     """When this unpaid invoice becomes overdue; None while no clock runs for it."""
     if invoice.overdue:
         return invoice.failed_at or invoice.created_at
-    if invoice.reason == "first":
+    if invoice.opens_subscription_of(tenant):
         return first_invoice_deadline(tenant)
     if invoice.failed_at is None or tenant.past_due_at is None:
         return None
@@ -54,7 +54,7 @@ def suspension_due(config: Config, account: Account) -> tuple[int, SuspensionCau
         attempt = account.attempt_on(invoice.id)
         if attempt and attempt.started_at <= at:  # it may yet turn out to have paid
             at += HOUR
-        due.append((at, "first_invoice" if invoice.reason == "first" else "overdue"))
+        due.append((at, "first_invoice" if invoice.opens_subscription_of(account.tenant) else "overdue"))
     return min(due, default=None)
 
 
@@ -64,7 +64,7 @@ def may_be_restored(config: Config, account: Account, now: int) -> bool:
         return False
     for invoice in account.owed:
         at = invoice_deadline(config, tenant, invoice)
-        if invoice.reason != "first" and at is not None and at <= now:
+        if not invoice.opens_subscription_of(tenant) and at is not None and at <= now:
             return False
     return tenant.suspension_cause == "overdue"
 
@@ -85,8 +85,11 @@ def steps(config: Config, account: Account, now: int) -> Iterator[Step]:
 
 def note_failure(tx: Tx, invoice: Invoice) -> None:
     """Starts the grace period, with one DM for the invoice however many things go wrong with it."""
-    tenant = get_tenant(tx, invoice.tenant)
-    if tenant.past_due_at is None:
+    account = load_account(tx, invoice.tenant)
+    tenant = account.tenant
+    # One that was left by a voided first invoice must not use up the grace of a later debt.
+    is_stale = invoice.reason != "first" and not any(each.failed_at for each in account.owed)
+    if tenant.past_due_at is None or is_stale:
         tx.change(Tenant, tenant.pubkey, past_due_at=tx.now)
     if invoice.failed_at is None:
         tx.change(Invoice, invoice.id, failed_at=tx.now)

@@ -120,6 +120,7 @@ async def _try(
 
 def _end(tx: Tx, invoice: Invoice) -> None:
     tx.change(Invoice, invoice.id, round_step=None, round_waits_until=None, tried_at=tx.now)
-    if invoice.reason == "first" and get_tenant(tx, invoice.tenant).first_round_at is None:
+    tenant = get_tenant(tx, invoice.tenant)
+    if invoice.opens_subscription_of(tenant) and tenant.first_round_at is None:
         tx.change(Tenant, invoice.tenant, first_round_at=tx.now)
     dunning.note_failure(tx, invoice)

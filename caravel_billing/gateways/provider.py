@@ -110,6 +110,7 @@ class RemoteInvoice:
     paid_at: int | None
     paid_by_card: bool
     payment_id: str | None  # the payment of ours that we said had settled it
+    given_back: int = 0  # by credit notes, after it was paid
 
 
 @dataclass(frozen=True)

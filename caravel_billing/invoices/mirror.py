@@ -76,7 +76,7 @@ def save_invoice(tx: Tx, old: Invoice | None, new: Invoice) -> None:
 
 def _store(tx: Tx, config: Config, pubkey: str, remote: RemoteInvoice) -> None:
     old = tx.get(Invoice, remote.id)
-    if remote.currency != config.billing.currency or (old and old.status in ("paid", "void")):
+    if remote.currency != config.billing.currency or (old and old.is_final):
         return
     served = [line for line in remote.lines if not line.proration and not line.reference] or remote.lines
     told = Invoice(
@@ -119,7 +119,7 @@ def _vanish(tx: Tx, invoice_id: str) -> None:
     if old and old.status == "draft":
         tx.remove(Invoice, r.invoices.c.id == invoice_id)
     elif old and old.status in r.OWED:
-        save_invoice(tx, old, replace(old, status="void"))
+        save_invoice(tx, old, replace(old, status="void", missing=True))
 
 
 def _settled(tx: Tx, invoice: Invoice) -> None:
@@ -128,12 +128,13 @@ def _settled(tx: Tx, invoice: Invoice) -> None:
         outcome = "paid" if attempt.method == invoice.paid_by else "superseded"
         tx.change(r.Attempt, attempt.id, ended_at=tx.now, outcome=outcome)
     ended = (r.subscriptions.c.id == invoice.subscription_id) & r.subscriptions.c.ended_at.is_not(None)
-    if invoice.status == "paid":
-        tx.execute(update(r.subscriptions).where(ended).values(credit_due=True))
-    elif invoice.reason == "first":
-        return  # voiding a first invoice forgives nothing: the time on its relays was never paid for
+    if invoice.status == "void" and invoice.reason == "first":
+        return  # it forgives nothing: the time on its relays was never paid for
+    tx.execute(update(r.subscriptions).where(ended).values(credit_due=True))
     tenant = get_tenant(tx, invoice.tenant)
-    if invoice.reason == "first" and (invoice.paid_at or tx.now) >= (tenant.first_round_at or 0):
+    # Credit that was only lent back and forth between subscriptions buys no further 23 hours.
+    pays = invoice.reason == "renewal" or (invoice.reason == "first" and invoice.amount_due > 0)
+    if pays and invoice.status == "paid" and (invoice.paid_at or tx.now) >= (tenant.first_round_at or 0):
         tx.change(Tenant, tenant.pubkey, first_round_at=None)
     others = (r.invoices.c.tenant == tenant.pubkey) & r.invoices.c.status.in_(r.OWED)
     if tenant.past_due_at is not None and not any(each.is_owed for each in tx.find(Invoice, others)):

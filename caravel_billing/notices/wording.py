@@ -47,7 +47,11 @@ def _standing(config: Config, account: Account) -> Facts:
 
 def _payment_due(_tx: Tx, config: Config, account: Account, facts: Facts) -> Facts | None:
     invoice = account.invoice(facts["invoice_id"])
-    if invoice is None or not invoice.is_owed or account.payments:
+    if (
+        invoice is None
+        or not invoice.is_owed
+        or any(each.invoice_id == invoice.id for each in account.payments)
+    ):
         return None
     return {
         "amount": format_amount(invoice.amount_remaining, config.billing.currency),

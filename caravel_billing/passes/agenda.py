@@ -23,7 +23,7 @@ def agenda(config: Config, account: Account, now: int) -> Iterator[Step]:
     yield from quotes.steps(account)
     yield from payments.steps(account)
     yield from rounds.holding_steps(account)
-    if account.hints:
+    if any(hint.type != "payment_method.attached" for hint in account.hints):
         return  # we know that our picture is stale, so nothing is decided on it
     yield from sync.withdrawing_steps(config, account, now)
     yield from rounds.steps(config, account, now)

@@ -28,7 +28,7 @@ def tells_nothing_new(event_type: str, invoice: Invoice | None) -> bool:
     """Most invoice events echo what we did ourselves, and Stripe rations reads."""
     if invoice is None:
         return False
-    if invoice.status in ("paid", "void"):
+    if invoice.is_final:
         return True
     return event_type == "invoice.created" or (
         event_type == "invoice.finalized" and invoice.status != "draft"

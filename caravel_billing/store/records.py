@@ -164,6 +164,7 @@ class Invoice:
     hosted_url: str | None = None
     held: bool = False  # Stripe will not charge it by itself
     processing: bool = False
+    missing: bool = False  # void only because Stripe did not know it, which the right key would undo
     paid_at: int | None = None
     paid_by: PaymentMethod | None = None
     overdue: bool = False  # Stripe said so; our own clock needs no flag
@@ -179,6 +180,14 @@ class Invoice:
     @property
     def is_owed(self) -> bool:
         return self.status in OWED and self.amount_remaining > 0
+
+    @property
+    def is_final(self) -> bool:
+        return self.status in ("paid", "void") and not self.missing
+
+    def opens_subscription_of(self, tenant: Tenant) -> bool:
+        """Any other first invoice is a debt like the rest."""
+        return self.reason == "first" and self.subscription_id == tenant.stripe_subscription_id
 
 
 # What we know of an invoice and Stripe does not.

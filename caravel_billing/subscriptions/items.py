@@ -47,7 +47,11 @@ def stored_items(subscription: Subscription | None) -> list[Item]:
 
 def plan_of(config: Config, item: Item, known: Sequence[Item]) -> str | None:
     """A price that the configuration no longer names keeps the plan that its item had."""
-    named = (plan.id for plan in config.plans if plan.stripe_price_id == item.price_id)
+    named = (
+        plan.id
+        for plan in config.plans
+        if plan.stripe_price_id == item.price_id or lookup_key(config, plan) == item.lookup_key
+    )
     before = (each.plan for each in known if each.id == item.id and each.price_id == item.price_id)
     return next(named, None) or item.plan or next(before, None)
 

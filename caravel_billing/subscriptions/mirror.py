@@ -50,7 +50,8 @@ def store_subscription(tx: Tx, config: Config, pubkey: str, remote: RemoteSubscr
         tx.add(new)
     elif new != old:
         tx.save(new)
-    if new.ended_at is None and not new.ended_by_us and get_tenant(tx, pubkey).stripe_subscription_id is None:
+    current = tx.get(Subscription, get_tenant(tx, pubkey).stripe_subscription_id)
+    if new.ended_at is None and not new.ended_by_us and current is None:
         tx.change(Tenant, pubkey, stripe_subscription_id=remote.id)
     if old is None:
         intents.forget(tx, creation(pubkey))

@@ -1,6 +1,6 @@
 """Credit for time that was paid for on a subscription that then ended, so that none is paid for twice."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 from functools import partial
 
@@ -15,9 +15,14 @@ from caravel_billing.work import intents
 
 
 def unserved_amount(
-    subscription_id: str, ended_at: int, invoices: Iterable[RemoteInvoice], pending: Sequence[Line]
+    subscription_id: str, ended_at: int, invoices: Sequence[RemoteInvoice], pending: Sequence[Line]
 ) -> int:
-    """What was paid for time after the end, less what Stripe has credited or will credit for it."""
+    """What was paid for time after the end, less what Stripe has credited or will credit for it.
+
+    It is negative where Stripe has credited time in a period whose invoice was then voided.
+    """
+    ours = [each for each in invoices if each.subscription_id == subscription_id]
+    forgiven = {end for each in ours if each.status == "void" for end in _periods_bought(each)}
     lines = [line for line in pending if line.subscription_id == subscription_id and line.amount < 0]
     for invoice in invoices:
         if invoice.status != "void":
@@ -25,17 +30,24 @@ def unserved_amount(
                 line
                 for line in invoice.lines
                 if (line.subscription_id or invoice.subscription_id) == subscription_id
-                and (line.amount < 0 or invoice.status == "paid")
+                and (line.amount < 0 or invoice.status == "paid" or line.period_end in forgiven)
             ]
+    unearned = min(0, sum(line.amount for line in lines if line.proration and line.period_end in forgiven))
     shares = [
         Fraction(line.amount * (line.period_end - max(ended_at, line.period_start)))
         / (line.period_end - line.period_start)
         for line in lines
-        if line.period_end > max(ended_at, line.period_start)
+        if line.period_end > max(ended_at, line.period_start) and line.period_end not in forgiven
     ]
     amount = half_up(sum(shares, Fraction()))
+    amount -= sum(each.given_back for each in ours if any(line.period_end > ended_at for line in each.lines))
     # Stripe rounds each of its own credits, which can leave a minor unit a line between us.
-    return amount if amount > sum(share < 0 for share in shares) else 0
+    return unearned + (amount if amount > sum(share < 0 for share in shares) else 0)
+
+
+def _periods_bought(invoice: RemoteInvoice) -> set[int]:
+    """By their ends."""
+    return {line.period_end for line in invoice.lines if not line.proration}
 
 
 async def credit(subscription: Subscription, turn: Turn) -> None:
@@ -46,13 +58,13 @@ async def credit(subscription: Subscription, turn: Turn) -> None:
         amount = await _still_due(turn, subscription, customer_id, reference) if customer_id else 0
     except ProviderMissing:
         amount = 0
-    if customer_id and amount > 0:
+    if customer_id and amount:
         add = partial(turn.provider.add_credit, customer_id, description="Unused time", reference=reference)
         await intents.create_once(turn, reference, {"amount": amount}, add)
 
     def store(tx: Tx) -> None:
         intents.forget(tx, reference)
-        tx.change(Subscription, subscription.id, credit_due=amount > 0)
+        tx.change(Subscription, subscription.id, credit_due=amount != 0)
 
     await turn.write(store)
 

@@ -11,6 +11,7 @@ async def past_due_at(world, tenant):
     return (await world.tenant(tenant)).past_due_at
 
 
+@pytest.mark.both_engines
 async def test_a_failed_renewal_suspends_on_day_7_and_paying_on_day_9_costs_nothing_twice(world):
     tenant, relay = await past_due(world)
     failed_at = await past_due_at(world, tenant)
@@ -36,7 +37,7 @@ async def test_a_tenant_hears_of_the_failure_the_last_day_the_suspension_and_its
     await world.advance(days=3)
     told = [message for message in world.messenger.sent if "received your payment" not in message.text]
     assert [(message.sent_at - failed_at) // HOUR for message in told] == [0, 144, 168, 216]
-    assert len(set(world.dms(tenant))) == 4 + 2  # a receipt for the debt, and one for the new month
+    assert len(set(world.messages(tenant))) == 4 + 2  # a receipt for the debt, and one for the new month
 
 
 @pytest.mark.config({"billing.grace": "2d"})
@@ -101,6 +102,7 @@ async def test_uncollectible_stops_attempts_and_forgives_nothing(world):
     assert (len(await world.charges(tenant)), await world.status(relay)) == (tries, "delinquent")
 
 
+@pytest.mark.both_engines
 async def test_a_tenant_who_never_pays_gets_23_hours_in_all_and_can_then_resume_and_pay(world):
     tenant, relay = await subscriber(world)
     began_at = await past_due_at(world, tenant)
@@ -190,6 +192,7 @@ async def test_unknown_attempts_delay_suspension_by_an_hour_at_most(world):
     assert await world.status(relay) == "delinquent"
 
 
+@pytest.mark.both_engines
 async def test_a_dm_waits_until_a_nostr_relay_accepts_it(world):
     world.messenger.down = True
     tenant, _ = await subscriber(world)

@@ -102,6 +102,7 @@ async def test_the_wallet_pays_once_the_operators_trouble_passes(world):
 
 
 @pytest.mark.parametrize("means", [{"card": GOOD_CARD}, {"wallet": "ok"}], ids=["card", "wallet"])
+@pytest.mark.both_engines
 async def test_a_lost_answer_to_a_payment_collects_once(world, means):
     def lose_the_answer(method, path):
         if path.endswith("/pay"):
@@ -152,6 +153,7 @@ async def test_a_payment_that_is_processing_is_left_alone(world):
     assert await world.status(relay) == "active"
 
 
+@pytest.mark.both_engines
 async def test_one_dm_gives_the_amount_both_reasons_and_the_link(world):
     tenant, _ = await subscriber(world, wallet="ok", sats=0, card=BAD_CARD)
     await world.advance(HOUR)

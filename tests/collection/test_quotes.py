@@ -16,6 +16,7 @@ async def surplus(world, tenant):
     return [entry.amount_microcents // MICROCENTS for entry in entries if entry.tenant == tenant]
 
 
+@pytest.mark.both_engines
 async def test_a_manual_quote_lasts_an_hour_and_is_reused_while_it_has_time_left(world):
     tenant, _ = await subscriber(world)
     invoice = await open_invoice(world, tenant)
@@ -70,6 +71,7 @@ async def test_sats_for_an_invoice_that_is_already_settled_are_kept_for_the_tena
     assert await surplus(world, tenant) == [500]
 
 
+@pytest.mark.both_engines
 async def test_a_card_that_wins_the_race_with_the_wallet_leaves_the_sats_to_the_tenant(world):
     def pay_by_card_first(method, path):
         if path.endswith("/pay"):

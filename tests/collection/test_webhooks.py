@@ -134,6 +134,7 @@ async def test_payment_method_attached_charges_what_is_open(world):
     assert world.paid_in_all == 1000
 
 
+@pytest.mark.both_engines
 async def test_a_repeated_event_is_worked_once(world):
     tenant, _ = await past_due(world)
     world.drop_webhooks = True

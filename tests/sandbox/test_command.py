@@ -57,8 +57,8 @@ def test_the_tour_tells_its_story_whatever_the_environment_holds_and_leaves_noth
         "The choir club gets a DM",
         "Day 7: your platform is told to suspend the choir relay.",
         "the choir relay is active again",
-        "All 6 invoices are paid, $70.00 in all.",
-        "Yours holds 20,000 sats",
+        "the days that it paid for",
+        "All 7 invoices are paid",
     ):
         _, found, story = story.partition(line)
         assert found, line

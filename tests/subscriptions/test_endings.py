@@ -9,6 +9,7 @@ from tests.stories import cancel_in_portal, open_invoice, past_due, period_end, 
 from tests.world import GOOD_CARD, MONTH
 
 
+@pytest.mark.both_engines
 async def test_a_tenant_who_cancels_in_the_portal_is_not_subscribed_again_until_they_resume(world):
     tenant, relay = await subscriber(world, card=GOOD_CARD)
     await world.advance(days=15)
@@ -79,11 +80,9 @@ async def test_an_unpaid_subscription_is_cancelled_and_suspends_until_its_invoic
     tenant, relay = await past_due(world)
     invoice = await open_invoice(world, tenant)
     # Stripe gives up only on an invoice that it is allowed to collect, and only while we cannot hold it.
-    world.stripe_line.down = True
-    await world.in_dashboard("POST", f"/v1/invoices/{invoice}", auto_advance=True)
-    await world.advance(days=16)
+    world.stripe.call("POST", f"/v1/invoices/{invoice}", auto_advance=True)
+    world.pass_without_billing(16 * 24 * HOUR)
     assert (await world.subscription(tenant))["status"] == "unpaid"
-    world.stripe_line.down = False
     await world.advance(HOUR)
     assert (await world.subscription(tenant), await world.status(relay)) == (None, "delinquent")
     await world.add_wallet(tenant)

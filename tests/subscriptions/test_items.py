@@ -18,6 +18,7 @@ def subscription_writes(world, since):
     return [request for request in world.stripe_writes(since) if request[1].startswith("/v1/subscriptions")]
 
 
+@pytest.mark.both_engines
 async def test_three_relays_make_one_subscription_and_a_second_sync_writes_nothing(world):
     tenant = await world.add_tenant(card=GOOD_CARD)
     relays = [await world.add_relay(tenant, plan) for plan in ("basic", "basic", "growth", "free")]
@@ -46,6 +47,7 @@ async def test_free_relays_cause_no_stripe_call(world):
     assert (world.stripe.requests[since:], await world.status(relay)) == ([], "active")
 
 
+@pytest.mark.both_engines
 async def test_a_burst_of_changes_is_one_write(world):
     tenant, first = await subscriber(world, card=GOOD_CARD)
     since = len(world.stripe.requests)
@@ -150,6 +152,7 @@ async def test_wanting_nothing_voids_an_incomplete_subscription(world):
 
 
 @pytest.mark.parametrize("means", [{"card": GOOD_CARD}, {"wallet": "ok"}], ids=["card", "wallet"])
+@pytest.mark.both_engines
 async def test_off_and_on_again_next_day_does_not_bill_the_month_twice(world, means):
     tenant, relay = await subscriber(world, **means)
     await world.advance(days=3)

@@ -1,5 +1,7 @@
 """What no webhook told us, the sweep and Stripe's event list find."""
 
+import pytest
+
 from caravel_billing.clock import DAY, HOUR
 from tests.stories import cancel_in_portal, period_end, subscriber
 from tests.world import GOOD_CARD
@@ -13,6 +15,7 @@ async def tamper(world, tenant):
     world.stripe.take_events()
 
 
+@pytest.mark.both_engines
 async def test_a_dry_run_names_only_the_tenant_that_differs_and_writes_nothing(world):
     await subscriber(world, card=GOOD_CARD)
     tenant, _ = await subscriber(world, card=GOOD_CARD)
@@ -28,6 +31,7 @@ async def test_a_dry_run_names_only_the_tenant_that_differs_and_writes_nothing(w
     assert await world.daemon.reconcile(dry_run=True) == {}
 
 
+@pytest.mark.both_engines
 async def test_a_start_mends_what_changed_meanwhile(world):
     tenant, _ = await subscriber(world, card=GOOD_CARD)
     await tamper(world, tenant)

@@ -1,4 +1,5 @@
 import anyio
+import pytest
 
 from caravel_billing.tenants.activity import ActivityBus
 from tests.stories import suspended
@@ -14,6 +15,7 @@ async def read_until(world, last_type, *, after=0):
     return seen
 
 
+@pytest.mark.both_engines
 async def test_each_of_the_six_relay_activities_is_stored_in_order(world):
     tenant = await world.add_tenant()
     relay = await world.add_relay(tenant, "free")
@@ -38,6 +40,7 @@ async def test_each_of_the_six_relay_activities_is_stored_in_order(world):
     ]
 
 
+@pytest.mark.both_engines
 async def test_a_subscriber_that_returns_with_its_cursor_misses_and_repeats_nothing(world):
     relay = await world.add_relay(await world.add_tenant(), "free")
     cursor = (await read_until(world, "create_relay"))[-1].id
@@ -48,6 +51,7 @@ async def test_a_subscriber_that_returns_with_its_cursor_misses_and_repeats_noth
     assert [each.activity_type for each in seen] == ["deactivate_relay", "activate_relay"]
 
 
+@pytest.mark.both_engines
 async def test_a_live_subscriber_sees_every_concurrent_change_once(world):
     tenant, names = await world.add_tenant(), {f"live{number}" for number in range(20)}
 
@@ -66,6 +70,7 @@ async def test_a_live_subscriber_sees_every_concurrent_change_once(world):
     assert set(seen) == names
 
 
+@pytest.mark.both_engines
 async def test_suspending_and_restoring_are_activities_of_the_relay(world):
     tenant, relay = await suspended(world)
     await world.add_wallet(tenant)

@@ -110,6 +110,7 @@ def invoice(body: Json) -> RemoteInvoice:
             for each in payments
         ),
         payment_id=dig(body, "metadata", PAYMENT),
+        given_back=body.get("post_payment_credit_notes_amount") or 0,
     )
 
 

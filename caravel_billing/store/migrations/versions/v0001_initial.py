@@ -138,6 +138,7 @@ def _invoices() -> None:
         sa.Column("hosted_url", sa.Text(), nullable=True),
         sa.Column("held", sa.Boolean(), nullable=False),
         sa.Column("processing", sa.Boolean(), nullable=False),
+        sa.Column("missing", sa.Boolean(), nullable=False),
         sa.Column("paid_at", sa.BigInteger(), nullable=True),
         sa.Column("paid_by", sa.Text(), nullable=True),
         sa.Column("overdue", sa.Boolean(), nullable=False),
