@@ -3,6 +3,7 @@
 from caravel_billing.errors import NotFound
 from caravel_billing.store.records import Invoice, invoices
 from caravel_billing.store.transaction import Tx
+from caravel_billing.tenants.account import get_tenant
 
 
 def get_invoice(tx: Tx, invoice_id: str) -> Invoice:
@@ -14,5 +15,6 @@ def get_invoice(tx: Tx, invoice_id: str) -> Invoice:
 
 def list_invoices(tx: Tx, pubkey: str) -> list[Invoice]:
     """Newest first."""
+    get_tenant(tx, pubkey)
     theirs = (invoices.c.tenant == pubkey) & (invoices.c.status != "draft")
     return tx.find(Invoice, theirs, order=[invoices.c.created_at.desc()])

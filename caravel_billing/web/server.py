@@ -26,7 +26,7 @@ async def serve(parts: Parts, *, on_ready: Callable[[], object], stopping: anyio
         log_level="error",
         access_log=False,  # a pay link is a secret
         server_header=False,
-        timeout_graceful_shutdown=FINISH_SECONDS,
+        timeout_graceful_shutdown=2 * FINISH_SECONDS,
     )
     config.load()
     # Driven step by step, because `Server.serve` takes over the process's signal handlers.
@@ -41,7 +41,19 @@ async def serve(parts: Parts, *, on_ready: Callable[[], object], stopping: anyio
                 await stopping.wait()
         finally:
             with anyio.CancelScope(shield=True):
-                await server.shutdown([listener])
+                await _shut_down(server, listener)
+
+
+async def _shut_down(server: uvicorn.Server, listener: socket.socket) -> None:
+    async def hang_up() -> None:
+        # Left to itself, uvicorn cancels what is unfinished and logs a traceback for each.
+        await anyio.sleep(FINISH_SECONDS)
+        for connection in list(server.server_state.connections):
+            connection.transport.abort()
+
+    async with background_tasks() as tasks:
+        tasks.start_soon(hang_up)
+        await server.shutdown([listener])
 
 
 def _listen(host: str, port: int) -> socket.socket:
