@@ -13,6 +13,7 @@ from caravel_billing.errors import BillingError, Unavailable
 from caravel_billing.gateways.nostr.profile import publish_profile
 from caravel_billing.gateways.nostr.stream import NostrStream
 from caravel_billing.notices.delivery import deliver
+from caravel_billing.notices.templating import Templates
 from caravel_billing.parts import Parts
 from caravel_billing.passes.agenda import run_pass
 from caravel_billing.passes.reconciling import reconcile
@@ -44,7 +45,7 @@ class Daemon:
         self._scheduler = Scheduler(parts.db, parts.clock, _schedules(parts))
         handlers: dict[str, Handler] = {
             queue.TENANT: partial(run_pass, parts),
-            NOTICES: partial(deliver, parts),
+            NOTICES: partial(deliver, parts, Templates(config)),
             ANNOUNCE: partial(announce, parts, self._stream),
             schedules.KIND: self._scheduler.handle,
         }

@@ -49,7 +49,7 @@ def load_config(path: str | os.PathLike[str] | None = None) -> Config:
         config = parse_config(raw)
     except ConfigError as error:
         raise ConfigError([_with_origin(line, origins) for line in error.problems]) from None
-    return _anchor_database(config, file.absolute().parent)
+    return _anchor_paths(config, file.absolute().parent)
 
 
 def parse_config(raw: Mapping[str, Any]) -> Config:
@@ -132,12 +132,16 @@ def _with_origin(problem: str, origins: Mapping[str, str]) -> str:
     return f"{problem} (the value comes from {name})" if name else problem
 
 
-def _anchor_database(config: Config, folder: Path) -> Config:
-    """A command that is run from another directory must not start a second, empty database."""
-    if config.database.sqlite_path is None:
-        return config
-    url = SecretStr(f"sqlite:///{folder / config.database.sqlite_path}")
-    return config.model_copy(update={"database": config.database.model_copy(update={"url": url})})
+def _anchor_paths(config: Config, folder: Path) -> Config:
+    """Paths start at the file, so that a command run from elsewhere starts no second, empty database."""
+    database, nostr = config.database, config.nostr
+    if database.sqlite_path:
+        database = database.model_copy(
+            update={"url": SecretStr(f"sqlite:///{folder / database.sqlite_path}")}
+        )
+    if nostr.templates:
+        nostr = nostr.model_copy(update={"templates": str(folder / nostr.templates)})
+    return config.model_copy(update={"database": database, "nostr": nostr})
 
 
 def _problems_beside(raw: Mapping[str, Any], faults: Sequence[ErrorDetails]) -> list[str]:

@@ -90,6 +90,7 @@ class Nostr(Section):
     name: Prose = "Relay hosting"
     about: Prose = ""
     picture: Text = ""
+    templates: Text = ""
     outbox_relays: Several[RelayUrl] = ()
     indexer_relays: Several[RelayUrl] = ()
     messaging_relays: Several[RelayUrl] = ()

@@ -5,7 +5,8 @@ import time
 from caravel_billing.clock import HOUR, MINUTE
 from caravel_billing.config import Config
 from caravel_billing.gateways.messaging import Delivery
-from caravel_billing.notices.wording import text_of
+from caravel_billing.notices.templating import Templates
+from caravel_billing.notices.wording import Facts, facts_of
 from caravel_billing.parts import Parts
 from caravel_billing.store.records import Notice, Tenant, notices
 from caravel_billing.store.transaction import Tx
@@ -15,9 +16,10 @@ from caravel_billing.work.worker import Job
 GIVE_UP_SECONDS = 30 * 24 * HOUR
 
 
-async def deliver(parts: Parts, job: Job) -> None:
+async def deliver(parts: Parts, templates: Templates, job: Job) -> None:
     while (ready := await parts.db.write(_next_true_notice, parts.config, job.lease)) is not None:
-        notice, text, written_at = ready
+        notice, facts, written_at = ready
+        text = templates.render(notice.kind, facts)
         with job.waiting():
             delivery = await parts.messenger.send(notice.recipient, text, written_at=written_at)
         if delivery is Delivery.NO_INBOX:
@@ -26,17 +28,17 @@ async def deliver(parts: Parts, job: Job) -> None:
         await parts.db.write(_note_sent, notice)
 
 
-def _next_true_notice(tx: Tx, config: Config, lease: queue.Lease) -> tuple[Notice, str, int] | None:
+def _next_true_notice(tx: Tx, config: Config, lease: queue.Lease) -> tuple[Notice, Facts, int] | None:
     queue.check_held(tx, lease)
     for notice in tx.find(Notice, notices.c.recipient == lease.key, notices.c.ended_at.is_(None)):
-        text = text_of(tx, config, notice) if tx.now - notice.created_at < GIVE_UP_SECONDS else None
-        if text is None:
+        facts = facts_of(tx, config, notice) if tx.now - notice.created_at < GIVE_UP_SECONDS else None
+        if facts is None:
             tx.change(Notice, notice.id, ended_at=tx.now, outcome="dropped")
             continue
         # Stored before sending, so that sending it again after a crash makes the same message.
         written_at = notice.written_at or int(time.time())
         tx.change(Notice, notice.id, written_at=written_at)
-        return notice, text, written_at
+        return notice, facts, written_at
     return None
 
 

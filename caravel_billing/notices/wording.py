@@ -1,10 +1,8 @@
 """What a notice says now, or that it is no longer true."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from typing import Any
-
-from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from caravel_billing.collection import dunning
 from caravel_billing.config import Config
@@ -15,21 +13,22 @@ from caravel_billing.tenants.account import Account, load_account, pay_url
 
 Facts = dict[str, Any]
 
-_TEMPLATES = Environment(
-    loader=PackageLoader(__package__), undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-)
+MAX_RELAYS_NAMED = 5
 
 
-def text_of(tx: Tx, config: Config, notice: Notice) -> str | None:
-    """None for a notice that has become untrue."""
+def facts_of(tx: Tx, config: Config, notice: Notice) -> Facts | None:
+    """What its template is given; None for a notice that has become untrue."""
     facts: Facts = {"operator": config.nostr.name, **notice.facts}
-    if notice.kind != "alert":
-        account = load_account(tx, notice.recipient)
-        particular = _FACTS[notice.kind](tx, config, account, notice.facts)
-        if particular is None:
-            return None
-        facts |= _standing(config, account) | particular
-    return _TEMPLATES.get_template(f"{notice.kind}.txt").render(facts).strip()
+    if notice.kind == "alert":
+        return facts
+    account = load_account(tx, notice.recipient)
+    particular = _FACTS[notice.kind](tx, config, account, notice.facts)
+    return None if particular is None else facts | _standing(config, account) | particular
+
+
+def _named(subdomains: Sequence[str]) -> str:
+    more = len(subdomains) - MAX_RELAYS_NAMED
+    return ", ".join(subdomains[:MAX_RELAYS_NAMED]) + (f" and {more} more" if more > 0 else "")
 
 
 def _standing(config: Config, account: Account) -> Facts:
@@ -38,7 +37,7 @@ def _standing(config: Config, account: Account) -> Facts:
     paid = [relay for relay in account.relays if relay.switched_on and config.plans_by_id[relay.plan].is_paid]
     return {
         "owed": format_amount(owed, config.billing.currency) if owed else None,
-        "relays": [relay.subdomain for relay in paid],
+        "relays": _named([relay.subdomain for relay in paid]),
         "deadline": deadline and f"{datetime.fromtimestamp(deadline, UTC):%-d %B %Y, %H:%M} UTC",
         "cause": account.tenant.suspension_cause,
         "link": pay_url(config, account.tenant),
@@ -88,6 +87,10 @@ def _surplus(_tx: Tx, config: Config, _account: Account, facts: Facts) -> Facts 
     return {"amount": format_amount(facts["amount"], config.billing.currency)}
 
 
+def _always_true(_tx: Tx, _config: Config, _account: Account, _facts: Facts) -> Facts | None:
+    return {}
+
+
 _FACTS: dict[str, Callable[[Tx, Config, Account, Facts], Facts | None]] = {
     "payment_due": _payment_due,
     "reminder": _reminder,
@@ -95,4 +98,6 @@ _FACTS: dict[str, Callable[[Tx, Config, Account, Facts], Facts | None]] = {
     "restored": _restored,
     "receipt": _receipt,
     "surplus": _surplus,
+    "wallet_connected": _always_true,
+    "wallet_removed": _always_true,
 }

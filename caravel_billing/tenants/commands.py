@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 
+from caravel_billing.clock import MINUTE
 from caravel_billing.errors import InvalidInput, Refused
 from caravel_billing.keys import parse_pubkey
 from caravel_billing.nwc_url import parse_nwc_url
@@ -12,6 +13,7 @@ from caravel_billing.store.records import Relay, Tenant, relays
 from caravel_billing.store.transaction import Tx
 from caravel_billing.tenants import hints
 from caravel_billing.tenants.account import ensure_tenant, get_tenant
+from caravel_billing.tenants.notify import notify
 from caravel_billing.tenants.relays import (
     announce,
     begin_resuming,
@@ -44,8 +46,11 @@ class Commands:
         """Gives the tenant, whether or not they are new."""
         return await self._db.write(ensure_tenant, parse_pubkey(pubkey))
 
-    async def set_wallet(self, pubkey: str, nwc_url: str) -> Tenant:
-        """Stores the tenant's wallet, and tries it on their open invoices. "" removes it."""
+    async def set_wallet(self, pubkey: str, nwc_url: str, *, announce: bool = False) -> Tenant:
+        """Stores the tenant's wallet, and tries it on their open invoices. "" removes it.
+
+        `announce` tells them by DM, for a request that their own key did not sign.
+        """
         sealed = None
         if nwc_url.strip():
             parse_nwc_url(nwc_url)
@@ -55,6 +60,17 @@ class Commands:
             tx.change(Tenant, tenant.pubkey, nwc_url_encrypted=sealed, nwc_error=None)
             if sealed:
                 offer_means(tx, tenant.pubkey)
+            if announce:
+                kind = "wallet_connected" if sealed else "wallet_removed"
+                notify(tx, tenant.pubkey, kind, tx.now // MINUTE)
+
+        return await self._change_tenant(pubkey, store)
+
+    async def rotate_pay_link(self, pubkey: str) -> Tenant:
+        """Ends the old link at once. DMs that are still to be sent carry the new one."""
+
+        def store(tx: Tx, tenant: Tenant) -> None:
+            tx.change(Tenant, tenant.pubkey, pay_token=tx.new_id())
 
         return await self._change_tenant(pubkey, store)
 
