@@ -7,6 +7,8 @@ from pathlib import Path
 from caravel_billing.clock import Clock
 from caravel_billing.config import Config
 from caravel_billing.errors import Unavailable
+from caravel_billing.keys import pubkey_of
+from caravel_billing.notices.templating import Templates
 from caravel_billing.store.opening import open_database
 from caravel_billing.tenants.relays import check_plans
 
@@ -19,8 +21,12 @@ class Finding:
 
 
 def describe_config(config: Config) -> Finding:
+    Templates(config)
     plans = ", ".join(config.plans_by_id)
-    return Finding("config", True, f"{config.environment}; plans {plans}; in {config.billing.currency}")
+    robot = pubkey_of(config.nostr.robot_secret.get_secret_value())
+    return Finding(
+        "config", True, f"{config.environment}; plans {plans}; in {config.billing.currency}; robot {robot}"
+    )
 
 
 async def diagnose(config: Config) -> list[Finding]:
