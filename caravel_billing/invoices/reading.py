@@ -1,6 +1,7 @@
 """Invoices as tenants see them: from our own database, and without drafts."""
 
 from caravel_billing.errors import NotFound
+from caravel_billing.store.paging import EVERYTHING, Page, read_page
 from caravel_billing.store.records import Invoice, invoices
 from caravel_billing.store.transaction import Tx
 from caravel_billing.tenants.account import get_tenant
@@ -13,8 +14,8 @@ def get_invoice(tx: Tx, invoice_id: str) -> Invoice:
     return invoice
 
 
-def list_invoices(tx: Tx, pubkey: str) -> list[Invoice]:
+def list_invoices(tx: Tx, pubkey: str, page: Page = EVERYTHING) -> list[Invoice]:
     """Newest first."""
     get_tenant(tx, pubkey)
     theirs = (invoices.c.tenant == pubkey) & (invoices.c.status != "draft")
-    return tx.find(Invoice, theirs, order=[invoices.c.created_at.desc()])
+    return read_page(tx, Invoice, page, theirs, by=invoices.c.created_at, descending=True)

@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator
 import anyio
 
 from caravel_billing.store.database import Database
+from caravel_billing.store.paging import Page, read_page
 from caravel_billing.store.records import Activity, activities
 from caravel_billing.store.transaction import UNNUMBERED, Tx
 
@@ -33,6 +34,12 @@ def activities_after(tx: Tx, after: int, limit: int | None = PAGE_SIZE) -> list[
     return tx.find(Activity, activities.c.id > after, limit=limit)
 
 
+def relay_history(tx: Tx, relay_id: str, page: Page) -> list[Activity]:
+    """Newest first, by when each happened: the platform may report one late."""
+    its_own = (activities.c.resource_type == "relay") & (activities.c.resource_id == relay_id)
+    return read_page(tx, Activity, page, its_own, by=activities.c.created_at, descending=True)
+
+
 class ActivityBus:
     def __init__(self, db: Database) -> None:
         self._db = db
@@ -40,11 +47,15 @@ class ActivityBus:
     async def subscribe(self, after: int = 0) -> AsyncIterator[Activity]:
         """Every activity whose id is above `after`, in order, and then each new one as it is committed."""
         while True:
-            more = self._db.next_signal(SIGNAL)
-            page = await self._db.read(activities_after, after)
-            for activity in page:
+            for activity in await self.next_batch(after):
                 yield activity
                 after = activity.id
-            if len(page) < PAGE_SIZE:
-                with anyio.move_on_after(POLL_SECONDS):
-                    await more.wait()
+
+    async def next_batch(self, after: int) -> list[Activity]:
+        """The next few above `after`. It waits until there is one."""
+        while True:
+            more = self._db.next_signal(SIGNAL)
+            if batch := await self._db.read(activities_after, after):
+                return batch
+            with anyio.move_on_after(POLL_SECONDS):
+                await more.wait()

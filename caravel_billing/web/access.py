@@ -7,6 +7,7 @@ from typing import Annotated
 from fastapi import Depends, Request
 from fastapi.security import APIKeyHeader
 
+from caravel_billing.config import Config
 from caravel_billing.keys import parse_pubkey
 from caravel_billing.parts import Parts
 from caravel_billing.web.envelope import Forbidden
@@ -35,23 +36,36 @@ async def _parts(request: Request) -> Parts:
 AppParts = Annotated[Parts, Depends(_parts)]
 
 
-async def _caller(
-    request: Request, parts: AppParts, header: Annotated[str | None, Depends(_AUTHORIZATION)]
-) -> Caller:
+def request_signer(config: Config, request: Request, body: bytes | None) -> str:
     # The URL is rebuilt from the config, not from Host: a token signed for another site must not pass.
     path, query = request.scope["raw_path"], request.scope["query_string"]
     target = (path + b"?" + query if query else path).decode(errors="replace")
-    pubkey = signer_of(
-        header or "",
-        url=parts.config.public_url + target,
+    return signer_of(
+        request.headers.get("authorization", ""),
+        url=config.public_url + target,
         method=request.method,
-        body=await request.body(),
+        body=body,
         now=int(time.time()),
+        session_url=config.public_url if config.server.session_auth else None,
     )
+
+
+async def _caller(
+    request: Request, parts: AppParts, _documented: Annotated[str | None, Depends(_AUTHORIZATION)]
+) -> Caller:
+    pubkey = request_signer(parts.config, request, await request.body())
     return Caller(pubkey, is_admin=pubkey in parts.config.server.admins)
 
 
 SignedIn = Annotated[Caller, Depends(_caller)]
+
+
+async def _check_admin(caller: SignedIn) -> None:
+    if not caller.is_admin:
+        raise Forbidden("This is only for the pubkeys in server.admins.")
+
+
+ADMINS_ONLY = [Depends(_check_admin)]
 
 
 async def _reachable_tenant(pubkey: str, caller: SignedIn) -> str:

@@ -1,7 +1,9 @@
 """Puts the routes together behind their guards."""
 
 from importlib.metadata import version
+from typing import Any
 
+import anyio
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
@@ -9,18 +11,38 @@ from starlette.middleware import Middleware
 
 from caravel_billing.inbox import WebhookInbox
 from caravel_billing.parts import Parts
-from caravel_billing.web import health, invoices, pay, tenants
+from caravel_billing.web import feed, health, identity, invoices, pay, plans, relays, tenants, webhook
+from caravel_billing.web.cors import Cors
 from caravel_billing.web.envelope import Failure, answer_error
 from caravel_billing.web.guards import answering_errors, capping_bodies
-from caravel_billing.web.webhook import taking_webhooks
+from caravel_billing.web.limits import limiting_rates
 
-ROUTERS = (health.router, tenants.router, invoices.router, pay.router)
+ROUTERS = (
+    health.router,
+    plans.router,
+    identity.router,
+    tenants.router,
+    relays.router,
+    invoices.router,
+    feed.router,
+    pay.router,
+)
 
 
-def build_app(parts: Parts) -> FastAPI:
-    app = FastAPI(
+class _App(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        document = super().openapi()
+        document["paths"][webhook.PATH] = webhook.OPENAPI_PATH
+        return document
+
+
+def build_app(parts: Parts, stopping: anyio.Event | None = None) -> FastAPI:
+    """Open event streams end once `stopping` is set."""
+    app = _App(
         title="caravel-billing",
         version=version("caravel-billing"),
+        servers=[{"url": parts.config.public_url}],
+        generate_unique_id_function=lambda route: route.name,
         docs_url=None,  # these two pages load scripts from elsewhere
         redoc_url=None,
         redirect_slashes=False,  # a token is signed for one URL
@@ -29,12 +51,15 @@ def build_app(parts: Parts) -> FastAPI:
         responses={"default": {"model": Failure, "description": "A refusal or a failure"}},
         exception_handlers={HTTPException: _answer, RequestValidationError: _answer},
         middleware=[  # outermost first
+            Middleware(Cors, parts.config.server.allow_origins),
             Middleware(answering_errors),
+            Middleware(limiting_rates, parts.config),
             Middleware(capping_bodies),
-            Middleware(taking_webhooks, WebhookInbox(parts)),
+            Middleware(webhook.taking_webhooks, WebhookInbox(parts)),
         ],
     )
     app.state.parts = parts
+    app.state.stopping = stopping or anyio.Event()
     for router in ROUTERS:
         app.include_router(router)
     return app

@@ -6,7 +6,7 @@ from typing import Generic, Literal, TypeVar
 
 import structlog
 from fastapi.exceptions import RequestValidationError
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict
 from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse, Response
 
@@ -22,6 +22,8 @@ log = structlog.get_logger()
 
 
 class Ok(BaseModel, Generic[T]):
+    model_config = ConfigDict(json_schema_serialization_defaults_required=True)
+
     data: T
     code: Literal["ok"] = "ok"
 
@@ -43,6 +45,14 @@ class TooLarge(BillingError):
     code = "body-too-large"
 
 
+class TooManyRequests(BillingError):
+    code = "rate-limited"
+
+    def __init__(self, per_minute: int, wait_seconds: int) -> None:
+        super().__init__(f"The limit is {per_minute} requests a minute; try again in {wait_seconds} s.")
+        self.wait_seconds = wait_seconds
+
+
 STATUSES: Mapping[type, int] = {
     BadWebhook: 400,
     Refused: 400,
@@ -51,6 +61,7 @@ STATUSES: Mapping[type, int] = {
     NotFound: 404,
     TooLarge: 413,
     InvalidInput: 422,
+    TooManyRequests: 429,
     ProviderRefused: 502,
     Unavailable: 503,
 }
@@ -76,8 +87,13 @@ def answer_error(error: Exception) -> Response:
         return _failure(500, "Billing met a fault of its own; the operator's log has it.", "internal-error")
     if status >= 500:
         log.warning("request_failed", reason=str(error))
-    challenge = {"WWW-Authenticate": "Nostr"} if isinstance(error, Unauthorized) else None
-    return _failure(status, _entry_for(error, _SAID_INSTEAD) or str(error), error.code, challenge)
+    return _failure(status, _entry_for(error, _SAID_INSTEAD) or str(error), error.code, _headers_for(error))
+
+
+def _headers_for(error: BillingError) -> Mapping[str, str]:
+    if isinstance(error, TooManyRequests):
+        return {"Retry-After": str(error.wait_seconds)}
+    return {"WWW-Authenticate": "Nostr"} if isinstance(error, Unauthorized) else {}
 
 
 def _entry_for(error: Exception, table: Mapping[type, T]) -> T | None:

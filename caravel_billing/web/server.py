@@ -18,13 +18,14 @@ FINISH_SECONDS = 1  # for the requests in hand; Stripe sends again a webhook tha
 async def serve(parts: Parts, *, on_ready: Callable[[], object], stopping: anyio.Event) -> None:
     """Calls `on_ready` once requests are being taken, and returns soon after `stopping` is set."""
     config = uvicorn.Config(
-        build_app(parts),
+        build_app(parts, stopping),
         http="httptools",
         ws="none",
         lifespan="off",
         log_config=None,
         log_level="error",
         access_log=False,  # a pay link is a secret
+        proxy_headers=False,  # the rate limit reads X-Forwarded-For itself, and needs the true peer
         server_header=False,
         timeout_graceful_shutdown=2 * FINISH_SECONDS,
     )

@@ -10,11 +10,15 @@ from pydantic import BaseModel, SecretStr
 from caravel_billing.config import Config
 from caravel_billing.errors import InvalidInput
 from caravel_billing.invoices.reading import list_invoices
+from caravel_billing.store.paging import read_page
+from caravel_billing.store.records import Relay, Tenant, relays, tenants
 from caravel_billing.subscriptions.customers import portal_url
-from caravel_billing.tenants.account import load_account, pay_url
+from caravel_billing.tenants import account
 from caravel_billing.tenants.commands import Commands
-from caravel_billing.web.access import AppParts, SignedIn, TenantPubkey
+from caravel_billing.validation import storable
+from caravel_billing.web.access import ADMINS_ONLY, AppParts, SignedIn, TenantPubkey
 from caravel_billing.web.envelope import Ok
+from caravel_billing.web.paging import Paging
 from caravel_billing.web.views import InvoiceView, PortalView, RelayView, TenantView
 
 MAX_URL_CHARS = 2_000
@@ -23,7 +27,7 @@ router = APIRouter(prefix="/tenants", tags=["tenants"])
 
 
 class TenantChange(BaseModel):
-    nwc_url: SecretStr
+    nwc_url: SecretStr | None = None
 
 
 @router.post("")
@@ -32,16 +36,24 @@ async def create_tenant(parts: AppParts, caller: SignedIn) -> Ok[TenantView]:
     return Ok(data=TenantView.of(parts.config, await Commands(parts).create_tenant(caller.pubkey)))
 
 
+@router.get("", dependencies=ADMINS_ONLY)
+async def list_tenants(parts: AppParts, page: Paging) -> Ok[list[TenantView]]:
+    """For admins. Oldest first."""
+    found = await parts.db.read(read_page, Tenant, page, by=tenants.c.created_at)
+    return Ok(data=[TenantView.of(parts.config, tenant) for tenant in found])
+
+
 @router.get("/{pubkey}")
 async def get_tenant(parts: AppParts, tenant: TenantPubkey) -> Ok[TenantView]:
-    account = await parts.db.read(load_account, tenant)
-    return Ok(data=TenantView.of(parts.config, account.tenant))
+    return Ok(data=TenantView.of(parts.config, await parts.db.read(account.get_tenant, tenant)))
 
 
 @router.put("/{pubkey}")
 async def update_tenant(parts: AppParts, tenant: TenantPubkey, change: TenantChange) -> Ok[TenantView]:
-    """Sets the wallet that pays the tenant's invoices. An empty `nwc_url` removes it."""
-    changed = await Commands(parts).set_wallet(tenant, change.nwc_url.get_secret_value())
+    """Sets the wallet that pays the tenant's invoices. An empty `nwc_url` removes it; none changes nothing."""
+    if change.nwc_url is None:
+        return await get_tenant(parts, tenant)
+    changed = await Commands(parts).set_wallet(tenant, storable(change.nwc_url.get_secret_value()))
     return Ok(data=TenantView.of(parts.config, changed))
 
 
@@ -52,15 +64,17 @@ async def resume_tenant(parts: AppParts, tenant: TenantPubkey) -> Ok[TenantView]
 
 
 @router.get("/{pubkey}/relays")
-async def list_tenant_relays(parts: AppParts, tenant: TenantPubkey) -> Ok[list[RelayView]]:
-    account = await parts.db.read(load_account, tenant)
-    return Ok(data=[RelayView.model_validate(relay) for relay in account.relays])
+async def list_tenant_relays(parts: AppParts, tenant: TenantPubkey, page: Paging) -> Ok[list[RelayView]]:
+    """Oldest first."""
+    await parts.db.read(account.get_tenant, tenant)
+    found = await parts.db.read(read_page, Relay, page, relays.c.tenant == tenant, by=relays.c.created_at)
+    return Ok(data=[RelayView.model_validate(relay) for relay in found])
 
 
 @router.get("/{pubkey}/invoices")
-async def list_tenant_invoices(parts: AppParts, tenant: TenantPubkey) -> Ok[list[InvoiceView]]:
+async def list_tenant_invoices(parts: AppParts, tenant: TenantPubkey, page: Paging) -> Ok[list[InvoiceView]]:
     """Newest first."""
-    invoices = await parts.db.read(list_invoices, tenant)
+    invoices = await parts.db.read(list_invoices, tenant, page)
     return Ok(data=[InvoiceView.model_validate(invoice) for invoice in invoices])
 
 
@@ -71,8 +85,8 @@ async def create_portal_session(
     """A link to Stripe's Customer Portal, which leads back to `return_url` or else to the pay page."""
     if return_url and not is_within(return_url, _return_origins(parts.config)):
         raise InvalidInput("return_url must be at one of server.allow_origins.", code="invalid-return-url")
-    account = await parts.db.read(load_account, tenant)
-    url = await portal_url(parts, tenant, return_url or pay_url(parts.config, account.tenant))
+    pay_page = account.pay_url(parts.config, await parts.db.read(account.get_tenant, tenant))
+    url = await portal_url(parts, tenant, return_url or pay_page)
     return Ok(data=PortalView(url=url))
 
 

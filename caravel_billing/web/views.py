@@ -2,15 +2,36 @@
 
 from typing import Self
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, JsonValue
 
 from caravel_billing.config import Config
-from caravel_billing.store.records import InvoiceStatus, RelayStatus, Tenant
+from caravel_billing.config.sections import Plan
+from caravel_billing.store.records import InvoiceStatus, RelayStatus, SuspensionCause, Tenant
 from caravel_billing.tenants.account import pay_url
 
 
 class View(BaseModel):
     model_config = ConfigDict(from_attributes=True)
+
+
+class PlanView(View):
+    """The plan's features stand beside these fields."""
+
+    model_config = ConfigDict(extra="allow")
+
+    id: str
+    name: str
+    amount: int
+    stripe_price_id: str | None
+
+    @classmethod
+    def of(cls, plan: Plan) -> Self:
+        return cls.model_validate(plan.features | plan.model_dump(include=set(cls.model_fields)))
+
+
+class IdentityView(View):
+    pubkey: str
+    is_admin: bool
 
 
 class TenantView(View):
@@ -21,6 +42,9 @@ class TenantView(View):
     stripe_customer_id: str | None
     stripe_subscription_id: str | None
     past_due_at: int | None
+    suspended_at: int | None
+    suspension_cause: SuspensionCause | None
+    unreachable: bool
     pay_url: str
 
     @classmethod
@@ -33,6 +57,9 @@ class TenantView(View):
             stripe_customer_id=tenant.stripe_customer_id,
             stripe_subscription_id=tenant.stripe_subscription_id,
             past_due_at=tenant.past_due_at,
+            suspended_at=tenant.suspended_at,
+            suspension_cause=tenant.suspension_cause,
+            unreachable=tenant.unreachable_since is not None,
             pay_url=pay_url(config, tenant),
         )
 
@@ -66,3 +93,20 @@ class QuoteView(View):
 
 class PortalView(View):
     url: str
+
+
+class ActivityView(View):
+    id: int
+    tenant: str
+    created_at: int
+    activity_type: str
+    resource_type: str
+    resource_id: str
+
+
+class HistoryView(View):
+    activity: list[ActivityView]
+
+
+class FeedView(ActivityView):
+    data: dict[str, JsonValue]

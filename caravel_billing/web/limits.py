@@ -1,0 +1,99 @@
+"""`server.requests_per_minute`: telling callers apart, and refusing one who asks too often."""
+
+import math
+import re
+import time
+from collections import OrderedDict
+from collections.abc import Hashable, Sequence
+from ipaddress import IPv4Address, IPv6Address, IPv6Network, ip_address, ip_network
+
+from starlette.requests import Request
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from caravel_billing.config import Config
+from caravel_billing.web import webhook
+from caravel_billing.web.access import request_signer
+from caravel_billing.web.envelope import TooManyRequests, Unauthorized
+
+MAX_CALLERS = 50_000
+UNLIMITED_PATHS = (webhook.PATH, "/healthz")
+
+_SECOND_NS = 10**9
+_MINUTE_NS = 60 * _SECOND_NS
+# Where a reverse proxy can be. Anyone else's X-Forwarded-For is only their own claim.
+_INSIDE = tuple(
+    map(ip_network, ("127.0.0.0/8", "10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "::1", "fc00::/7"))
+)
+_WITH_PORT = re.compile(r"\[(.+)\](?::\d+)?|([\d.]+):\d+")
+_PAY_LINK = re.compile(r"/pay/[^/]{1,64}")
+
+
+class Allowances:
+    """Each caller may spend a minute's requests at once, and earns them back evenly."""
+
+    def __init__(self, per_minute: int, max_callers: int = MAX_CALLERS) -> None:
+        self._cost_ns = _MINUTE_NS // per_minute
+        self._max_callers = max_callers
+        self._refilled_at_ns: OrderedDict[Hashable, int] = OrderedDict()  # longest unheard first
+
+    def spend(self, caller: Hashable, now_ns: int) -> int:
+        """0 if the request may go ahead, or else the seconds until one may."""
+        refilled_at_ns = max(self._refilled_at_ns.pop(caller, now_ns), now_ns)
+        wait_ns = max(0, refilled_at_ns + self._cost_ns - now_ns - _MINUTE_NS)
+        self._refilled_at_ns[caller] = refilled_at_ns + (0 if wait_ns else self._cost_ns)
+        if len(self._refilled_at_ns) > self._max_callers:
+            self._refilled_at_ns.popitem(last=False)
+        return math.ceil(wait_ns / _SECOND_NS)
+
+
+def limiting_rates(app: ASGIApp, config: Config) -> ASGIApp:
+    per_minute = config.server.requests_per_minute
+    if not per_minute:
+        return app
+    allowances = Allowances(per_minute)
+
+    async def limited(scope: Scope, receive: Receive, send: Send) -> None:
+        is_counted = scope["type"] == "http" and scope["path"] not in UNLIMITED_PATHS
+        if is_counted and (wait := allowances.spend(_caller(config, Request(scope)), time.monotonic_ns())):
+            raise TooManyRequests(per_minute, wait)
+        await app(scope, receive, send)
+
+    return limited
+
+
+def client_address(peer: str, forwarded_for: Sequence[str]) -> str | None:
+    """The nearest address outside our own network, or else what our proxy saw. None if it does not say."""
+    inside = []
+    for hop in [peer, *reversed(forwarded_for)]:
+        address = _parse_address(hop)
+        if address is None:
+            break
+        if not any(address in network for network in _INSIDE):
+            # One IPv6 subscriber has a whole /64.
+            return str(address if address.version == 4 else IPv6Network((int(address), 64), strict=False))
+        inside.append(str(address))
+    return inside[1] if len(inside) > 1 else None
+
+
+def _caller(config: Config, request: Request) -> str:
+    peer = request.client.host if request.client else ""
+    if address := client_address(peer, ",".join(request.headers.getlist("x-forwarded-for")).split(",")):
+        return address
+    # Everyone may be arriving from this one peer, so they are told apart by what they hold.
+    if link := _PAY_LINK.match(request.scope["path"]):
+        return link[0]
+    try:
+        return request_signer(config, request, body=None)
+    except Unauthorized:
+        return f"unsigned from {peer}"
+
+
+def _parse_address(text: str) -> IPv4Address | IPv6Address | None:
+    text = text.strip()
+    if with_port := _WITH_PORT.fullmatch(text):
+        text = with_port[1] or with_port[2]
+    try:
+        address = ip_address(text)
+    except ValueError:
+        return None
+    return (address.ipv4_mapped or address) if isinstance(address, IPv6Address) else address

@@ -1,0 +1,29 @@
+"""The price list, which anyone may read."""
+
+from fastapi import APIRouter
+
+from caravel_billing.errors import NotFound
+from caravel_billing.store.paging import UnknownCursor
+from caravel_billing.web.access import AppParts
+from caravel_billing.web.envelope import Ok
+from caravel_billing.web.paging import Paging
+from caravel_billing.web.views import PlanView
+
+router = APIRouter(prefix="/plans", tags=["plans"])
+
+
+@router.get("")
+async def list_plans(parts: AppParts, page: Paging) -> Ok[list[PlanView]]:
+    """In the order of the configuration."""
+    cursors = [None, *parts.config.plans_by_id]
+    if page.after not in cursors:
+        raise UnknownCursor
+    plans = parts.config.plans[cursors.index(page.after) :][: page.limit]
+    return Ok(data=[PlanView.of(plan) for plan in plans])
+
+
+@router.get("/{id}")
+async def get_plan(parts: AppParts, id: str) -> Ok[PlanView]:
+    if id not in parts.config.plans_by_id:
+        raise NotFound(f"There is no such plan: the plans are {', '.join(parts.config.plans_by_id)}.")
+    return Ok(data=PlanView.of(parts.config.plans_by_id[id]))
