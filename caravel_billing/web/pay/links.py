@@ -1,0 +1,16 @@
+"""Replacing a pay link that has reached the wrong hands."""
+
+from fastapi import APIRouter
+
+from caravel_billing.tenants.commands import Commands
+from caravel_billing.web.access import AppParts, TenantPubkey
+from caravel_billing.web.envelope import Ok
+from caravel_billing.web.views import TenantView
+
+router = APIRouter()
+
+
+@router.post("/tenants/{pubkey}/pay-link")
+async def rotate_pay_link(parts: AppParts, tenant: TenantPubkey) -> Ok[TenantView]:
+    """Gives the tenant a new `pay_url`. The old one stops working at once."""
+    return Ok(data=TenantView.of(parts.config, await Commands(parts).rotate_pay_link(tenant)))

@@ -1,0 +1,171 @@
+"""What the page says of a tenant, worked out from our own database alone."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Literal
+
+from caravel_billing.clock import HOUR
+from caravel_billing.collection import dunning
+from caravel_billing.config import Config
+from caravel_billing.errors import NotFound
+from caravel_billing.store.records import (
+    Invoice,
+    PaymentMethod,
+    RelayStatus,
+    SuspensionCause,
+    Tenant,
+    invoices,
+    tenants,
+)
+from caravel_billing.store.transaction import Tx
+from caravel_billing.tenants.account import Account, load_account
+from caravel_billing.validation import storable
+
+State = Literal["due", "being_paid", "stopped", "preparing", "restoring", "paid", "clear"]
+Progress = Literal["received", "wallet", "card"]
+
+JUST_PAID_SECONDS = HOUR
+
+
+@dataclass(frozen=True)
+class Bill:
+    """An invoice, as its tenant sees it."""
+
+    id: str
+    amount: int  # what is left to pay; once it is settled, what it asked for
+    currency: str
+    created_at: int
+    is_void: bool
+    paid_by: PaymentMethod | None
+    card_url: str | None
+    progress: Progress | None  # of a payment that is under way
+    wallet_failure: str | None
+    card_failure: str | None
+
+
+@dataclass(frozen=True)
+class PaidRelay:
+    subdomain: str
+    plan_name: str
+    monthly_amount: int
+    status: RelayStatus
+
+
+@dataclass(frozen=True)
+class Overview:
+    state: State
+    currency: str
+    payable: list[Bill]  # oldest first
+    under_way: list[Bill]
+    just_paid: Bill | None
+    deadline: int | None
+    is_late: bool
+    suspension: SuspensionCause | None
+    must_resume: bool
+    relays: list[PaidRelay]
+    has_wallet: bool
+    wallet_error: str | None
+
+    @property
+    def amount_payable(self) -> int:
+        return sum(bill.amount for bill in self.payable)
+
+    @property
+    def version(self) -> str:
+        """Changes whenever an open page should."""
+        return hashlib.sha256(repr(self).encode()).hexdigest()[:16]
+
+
+def tenant_at(tx: Tx, token: str) -> Tenant:
+    found = tx.find(Tenant, tenants.c.pay_token == storable(token))
+    if not found:
+        raise NotFound("This pay link is not valid; use the one in your latest message.")
+    return found[0]
+
+
+def read_overview(tx: Tx, config: Config, token: str) -> Overview:
+    account = load_account(tx, tenant_at(tx, token).pubkey)
+    lately = tx.find(
+        Invoice,
+        invoices.c.tenant == account.tenant.pubkey,
+        invoices.c.paid_at > tx.now - JUST_PAID_SECONDS,
+        invoices.c.amount_due > 0,
+        order=[invoices.c.paid_at.desc()],
+        limit=1,
+    )
+    return overview_of(config, account, _bill(lately[0]) if lately else None, tx.now)
+
+
+def read_history(tx: Tx, token: str) -> list[Bill]:
+    """Settled invoices, newest first."""
+    theirs = invoices.c.tenant == tenant_at(tx, token).pubkey
+    settled = invoices.c.status.in_(("paid", "void")) & ~invoices.c.missing
+    return [_bill(each) for each in tx.find(Invoice, theirs, settled, order=[invoices.c.created_at.desc()])]
+
+
+def overview_of(config: Config, account: Account, just_paid: Bill | None, now: int) -> Overview:
+    tenant = account.tenant
+    owed = [_bill(invoice, _progress(account, invoice)) for invoice in account.owed]
+    deadline = dunning.deadline(config, account)
+    return Overview(
+        state=_state(account, owed, just_paid),
+        currency=config.billing.currency,
+        payable=[bill for bill in owed if bill.progress is None],
+        under_way=[bill for bill in owed if bill.progress],
+        just_paid=just_paid,
+        deadline=deadline,
+        is_late=deadline is not None and deadline <= now,
+        suspension=tenant.suspension_cause if _has_suspended_relays(account) else None,
+        must_resume=_lacks_subscription(account) and tenant.resuming_since is None,
+        relays=[
+            PaidRelay(relay.subdomain, plan.name, plan.amount, relay.status)
+            for relay in account.relays
+            if relay.switched_on and (plan := config.plans_by_id[relay.plan]).is_paid
+        ],
+        has_wallet=tenant.nwc_url_encrypted is not None,
+        wallet_error=tenant.nwc_error,
+    )
+
+
+def _state(account: Account, owed: list[Bill], just_paid: Bill | None) -> State:
+    if owed:
+        return "being_paid" if all(bill.progress for bill in owed) else "due"
+    if _lacks_subscription(account):
+        return "stopped" if account.tenant.resuming_since is None else "preparing"
+    if _has_suspended_relays(account):
+        return "restoring"
+    return "paid" if just_paid else "clear"
+
+
+def _has_suspended_relays(account: Account) -> bool:
+    return any(relay.status == "delinquent" for relay in account.relays)
+
+
+def _lacks_subscription(account: Account) -> bool:
+    """Their relays come back only with a new subscription, whose first invoice is not yet paid."""
+    subscribed = account.first_invoice is not None and account.first_invoice.status == "paid"
+    return _has_suspended_relays(account) and account.tenant.suspension_cause != "overdue" and not subscribed
+
+
+def _progress(account: Account, invoice: Invoice) -> Progress | None:
+    if invoice.processing:
+        return "card"
+    if account.is_being_paid(invoice):
+        return "received"
+    attempt = account.attempt_on(invoice.id)
+    return attempt.method if attempt else None
+
+
+def _bill(invoice: Invoice, progress: Progress | None = None) -> Bill:
+    return Bill(
+        id=invoice.id,
+        amount=invoice.amount_remaining if invoice.is_owed else invoice.amount_due,
+        currency=invoice.currency,
+        created_at=invoice.created_at,
+        is_void=invoice.status == "void",
+        paid_by=invoice.paid_by,
+        card_url=invoice.hosted_url,
+        progress=progress,
+        wallet_failure=invoice.wallet_failure,
+        card_failure=invoice.card_failure,
+    )

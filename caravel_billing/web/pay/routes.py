@@ -1,0 +1,129 @@
+"""The page, its forms and its status. Every address is relative, so any prefix in `public_url` works."""
+
+from collections.abc import Callable, Coroutine
+from typing import Annotated, Any
+from urllib.parse import parse_qsl
+
+from fastapi import APIRouter, Depends, Request, Response
+from fastapi.responses import HTMLResponse, RedirectResponse
+from fastapi.routing import APIRoute
+from pydantic import BaseModel
+
+from caravel_billing.errors import BillingError, InvalidInput
+from caravel_billing.nwc_url import parse_nwc_url
+from caravel_billing.parts import Parts
+from caravel_billing.store.records import Tenant
+from caravel_billing.subscriptions.customers import portal_url
+from caravel_billing.tenants.account import pay_url
+from caravel_billing.tenants.commands import Commands
+from caravel_billing.web.access import AppParts
+from caravel_billing.web.envelope import Failure, Ok, answer_error
+from caravel_billing.web.pay.offers import Offers
+from caravel_billing.web.pay.overview import read_history, read_overview, tenant_at
+from caravel_billing.web.pay.rendering import HEADERS, Feedback, Page, render
+
+RETRY_SECONDS = 10  # between an open page's tries for a quote, while there is none
+
+
+class PayStatus(BaseModel):
+    version: str
+    now: int
+
+
+class _PageRoute(APIRoute):
+    """Answers a browser's errors with a page. Other callers get the envelope, as anywhere."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handle = super().get_route_handler()
+
+        async def handle_kindly(request: Request) -> Response:
+            try:
+                return await handle(request)
+            except Exception as error:
+                if "text/html" not in request.headers.get("accept", ""):
+                    raise
+                status, sentence = _explain(error)
+                config = request.app.state.parts.config
+                return render(config, "error.html", status, is_bad_link=status == 404, sentence=sentence)
+
+        return handle_kindly
+
+
+async def _offers(request: Request, parts: AppParts) -> Offers:
+    if not hasattr(request.app.state, "offers"):
+        request.app.state.offers = Offers(parts)
+    offers: Offers = request.app.state.offers
+    return offers
+
+
+AppOffers = Annotated[Offers, Depends(_offers)]
+
+router = APIRouter(prefix="/pay", route_class=_PageRoute)
+
+
+@router.get("/{token}", response_class=HTMLResponse)
+async def show_pay_page(parts: AppParts, offers: AppOffers, token: str, done: str = "") -> Response:
+    """What the tenant owes, and the ways to pay it."""
+    return await _page(parts, offers, token, Feedback(done))
+
+
+@router.head("/{token}", include_in_schema=False)
+async def check_pay_link(parts: AppParts, token: str) -> Response:
+    await parts.db.read(tenant_at, token)
+    return HTMLResponse(headers=HEADERS)
+
+
+@router.post("/{token}", include_in_schema=False)
+async def take_form(request: Request, parts: AppParts, offers: AppOffers, token: str) -> Response:
+    """Forms post to the page itself, so the address in the browser is always the pay link."""
+    tenant = await parts.db.read(tenant_at, token)
+    form = dict(parse_qsl((await request.body()).decode(errors="replace")))
+    try:
+        return await _act(parts, tenant, form)
+    except BillingError as error:
+        status, sentence = _explain(error)
+        return await _page(parts, offers, token, Feedback(form.get("action", ""), sentence), status)
+
+
+@router.get("/{token}/status", include_in_schema=False)
+async def get_pay_status(parts: AppParts, token: str, response: Response) -> Ok[PayStatus]:
+    """What an open page polls. It calls no one, and mints nothing."""
+    overview = await parts.db.read(read_overview, parts.config, token)
+    response.headers.update(HEADERS)
+    return Ok(data=PayStatus(version=overview.version, now=parts.clock.now()))
+
+
+async def _page(parts: Parts, offers: Offers, token: str, feedback: Feedback, status: int = 200) -> Response:
+    overview = await parts.db.read(read_overview, parts.config, token)
+    offer = renew_at = None
+    if overview.payable:
+        offer = await offers.for_invoice(overview.payable[0].id)
+        renew_at = offer.expires_at if offer else parts.clock.now() + RETRY_SECONDS
+    page = Page(overview, offer, renew_at, await parts.db.read(read_history, token), feedback)
+    return render(parts.config, "pay.html", status, page=page)
+
+
+async def _act(parts: Parts, tenant: Tenant, form: dict[str, str]) -> Response:
+    commands = Commands(parts)
+    match action := form.get("action"):
+        case "connect":
+            nwc_url = form.get("nwc_url", "")
+            parse_nwc_url(nwc_url)  # an empty field is a slip, and must not remove the wallet
+            await commands.set_wallet(tenant.pubkey, nwc_url, announce=True)
+        case "disconnect":
+            await commands.set_wallet(tenant.pubkey, "", announce=True)
+        case "resume":
+            await commands.resume(tenant.pubkey)
+        case "cards":
+            # Not a redirect: form-action would have to name the portal's host, which operators can change.
+            url = await portal_url(parts, tenant.pubkey, pay_url(parts.config, tenant))
+            return render(parts.config, "leaving.html", url=url)
+        case _:
+            raise InvalidInput("That form is not one of this page's; use the buttons below.")
+    return RedirectResponse(f"./{tenant.pay_token}?done={action}", 303, HEADERS)
+
+
+def _explain(error: Exception) -> tuple[int, str]:
+    """The status and the sentence that the API would give."""
+    answer = answer_error(error)
+    return answer.status_code, Failure.model_validate_json(bytes(answer.body)).error
