@@ -1,0 +1,84 @@
+"""The installed Chromium, headless. Selenium blocks, so each call leaves the sandbox's event loop."""
+
+import io
+import os
+import shutil
+from contextlib import asynccontextmanager
+
+import zxingcpp
+from anyio.to_thread import run_sync
+from PIL import Image
+from selenium import webdriver
+from selenium.common.exceptions import StaleElementReferenceException, TimeoutException
+from selenium.webdriver.common.by import By
+from selenium.webdriver.support.wait import WebDriverWait
+
+BINARY, DRIVER = shutil.which("chromium"), shutil.which("chromedriver")
+PATIENCE_SECONDS = 30
+FLAGS = (
+    "--headless",
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--no-proxy-server",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+)
+
+
+class Browser:
+    def __init__(self, driver):
+        self.driver = driver
+
+    async def open(self, url):
+        await run_sync(self.driver.get, url)
+
+    async def run(self, script):
+        return await run_sync(self.driver.execute_script, script)
+
+    async def emulate(self, command, **params):
+        await run_sync(self.driver.execute_cdp_cmd, f"Emulation.{command}", params)
+
+    async def press(self, label):
+        """By keyboard."""
+        path = f"//*[self::button or self::summary or self::a][normalize-space()='{label}']"
+        await run_sync(lambda: self.driver.find_element(By.XPATH, path).send_keys(webdriver.Keys.ENTER))
+
+    async def type(self, field, text):
+        await run_sync(lambda: self.driver.find_element(By.NAME, field).send_keys(text))
+
+    async def until(self, script):
+        wait = WebDriverWait(self.driver, PATIENCE_SECONDS, 0.05, [StaleElementReferenceException])
+        try:
+            await run_sync(wait.until, lambda driver: driver.execute_script(f"return {script}"))
+        except TimeoutException:
+            shown = await self.run("return document.body.innerText")
+            raise AssertionError(f"Never true: {script}. The page says:\n{shown}") from None
+
+    async def sees(self, text):
+        await self.until(f"document.body?.innerText.includes({text!r})")
+
+    async def scan(self):
+        """What a camera would read from the screen's one QR code."""
+        screenshot = await run_sync(self.driver.get_screenshot_as_png)
+        (code,) = zxingcpp.read_barcodes(Image.open(io.BytesIO(screenshot)), zxingcpp.BarcodeFormat.QRCode)
+        return code.text
+
+    async def complaints(self):
+        """Script errors, failed loads and breaches of the CSP."""
+        return [entry["message"] for entry in await run_sync(self.driver.get_log, "browser")]
+
+
+@asynccontextmanager
+async def open_browser():
+    options = webdriver.ChromeOptions()
+    options.binary_location = BINARY
+    for flag in (*FLAGS, *(["--no-sandbox"] if os.geteuid() == 0 else [])):  # root cannot use it
+        options.add_argument(flag)
+    driver = await run_sync(webdriver.Chrome, options, webdriver.ChromeService(DRIVER))
+    try:
+        yield Browser(driver)
+    finally:
+        driver.quit()

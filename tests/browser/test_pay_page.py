@@ -1,0 +1,82 @@
+"""The pay page in a real browser the size of a phone, against the sandbox over sockets."""
+
+import re
+
+import pytest
+
+from caravel_billing.clock import HOUR
+from caravel_billing.sandbox.assembly import open_sandbox
+from caravel_billing.sandbox.outsider import open_outsider
+from tests.browser import chromium
+
+pytestmark = pytest.mark.skipif(
+    not (chromium.BINARY and chromium.DRIVER),
+    reason="chromium and chromedriver are not on PATH (Debian: chromium, chromium-driver)",
+)
+
+BOLT11 = "document.getElementById('bolt11').value"
+WEBLN = "window.webln = {enable: async () => {}, sendPayment: async (bolt11) => { window.sent = bolt11 }}"
+
+
+@pytest.fixture
+async def outsider(tmp_path):
+    async with open_sandbox(tmp_path) as sandbox, open_outsider(sandbox.manifest) as client:
+        yield client
+
+
+@pytest.fixture
+async def browser():
+    async with chromium.open_browser() as opened:
+        await opened.emulate(
+            "setDeviceMetricsOverride", width=375, height=667, deviceScaleFactor=2, mobile=True
+        )
+        yield opened
+
+
+async def new_customer(outsider):
+    tenant = await outsider.sign_up()
+    await tenant.order_relay("pizza", "basic")
+    await outsider.advance()
+    return tenant
+
+
+async def test_a_suspended_tenant_scans_the_code_and_gets_their_relay_back(outsider, browser):
+    tenant = await new_customer(outsider)
+    await outsider.advance(23 * HOUR + 60)
+    assert await outsider.announced_status("pizza") == "delinquent"
+    (message,) = [text for text in await tenant.new_messages() if "are suspended" in text]
+
+    await browser.emulate("setEmulatedMedia", features=[{"name": "prefers-color-scheme", "value": "dark"}])
+    await browser.open(re.search(r"http\S+/pay/\w+", message)[0])
+    await browser.sees("Suspended")
+    await browser.press("Resume my relays")
+    await outsider.advance()
+    await browser.sees("5,000 sats")
+    assert await browser.run("return document.documentElement.scrollWidth") == 375
+
+    scheme, _, bolt11 = (await browser.scan()).lower().partition(":")
+    assert scheme == "lightning"
+    await outsider.control("/pay", {"bolt11": bolt11})
+    await browser.sees("Paid. Thank you!")
+    await browser.sees("Running")
+    await outsider.advance()
+    assert await outsider.announced_status("pizza") == "active"
+    assert await outsider.balance_sats() == 5_000
+    assert await browser.complaints() == []
+
+
+async def test_an_expired_quote_is_renewed_around_a_half_typed_form(outsider, browser):
+    await browser.open((await (await new_customer(outsider)).account())["pay_url"])
+    expired = await browser.run(f"{WEBLN}; return {BOLT11}")
+    await browser.press("Connect a wallet")
+    await browser.type("nwc_url", "nostr+wal")
+    await outsider.advance(HOUR)
+    await browser.until(f"{BOLT11} != {expired!r}")
+    assert await browser.run("return document.activeElement.value") == "nostr+wal"
+
+    await browser.press("Copy")
+    await browser.sees("Copied")
+    await browser.press("Pay with browser wallet")
+    await browser.until(f"window.sent == {BOLT11}")
+    await browser.press("Manage cards at Stripe")
+    await browser.until(f"location.href.startsWith({outsider.manifest.stripe_url!r})")
