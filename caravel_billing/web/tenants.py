@@ -50,7 +50,7 @@ async def get_tenant(parts: AppParts, tenant: TenantPubkey) -> Ok[TenantView]:
 
 @router.put("/{pubkey}")
 async def update_tenant(parts: AppParts, tenant: TenantPubkey, change: TenantChange) -> Ok[TenantView]:
-    """Sets the wallet that pays the tenant's invoices. An empty `nwc_url` removes it; none changes nothing."""
+    """Sets the wallet that pays the tenant's invoices. An empty `nwc_url` removes it."""
     if change.nwc_url is None:
         return await get_tenant(parts, tenant)
     changed = await Commands(parts).set_wallet(tenant, storable(change.nwc_url.get_secret_value()))

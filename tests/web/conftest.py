@@ -1,10 +1,18 @@
 import json
+import socket
+from contextlib import asynccontextmanager
+from dataclasses import replace
 
+import anyio
 import httpx
 import pytest
 
 from caravel_billing.sandbox.people import Person
 from caravel_billing.web.app import build_app
+from caravel_billing.web.server import serve
+from tests.world import secret_of
+
+HOST = "127.0.0.1"
 
 
 class Api:
@@ -32,6 +40,31 @@ def refusal(response):
     """Its status and code, once it is seen to be in the envelope."""
     assert set(response.json()) == {"error", "code"}
     return response.status_code, response.json()["code"]
+
+
+def on_port(parts, port):
+    server = parts.config.server.model_copy(update={"host": HOST, "port": port})
+    return replace(parts, config=parts.config.model_copy(update={"server": server}))
+
+
+@asynccontextmanager
+async def serving(parts):
+    """The real server on a free port. Gives a client for it, and the event that stops it."""
+    with socket.create_server((HOST, 0)) as probe:
+        port = probe.getsockname()[1]
+    ready, stopping = anyio.Event(), anyio.Event()
+    with anyio.fail_after(60):
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(lambda: serve(on_port(parts, port), on_ready=ready.set, stopping=stopping))
+            await ready.wait()
+            async with httpx.AsyncClient(base_url=f"http://{HOST}:{port}", trust_env=False) as client:
+                yield client, stopping
+            stopping.set()
+
+
+@pytest.fixture
+def admin():
+    return Person(secret_of("admin"))
 
 
 @pytest.fixture

@@ -1,12 +1,15 @@
 import base64
 import hashlib
 import json
+import time
+from contextlib import nullcontext
 
 import pytest
 
 from caravel_billing.gateways.nostr.events import Signer
 from caravel_billing.web.envelope import Unauthorized
 from caravel_billing.web.nip98 import signer_of
+from tests.peers.node import run_peer
 
 SIGNER = Signer("11" * 32)
 NOW = 1_766_318_400
@@ -70,3 +73,49 @@ def test_any_other_token_is_refused_with_the_cause(case):
     value, cause = BAD[case]
     with pytest.raises(Unauthorized, match=cause):
         check(value)
+
+
+BASE = "https://billing.example.com"
+SESSIONS = {
+    "fresh": (header([["u", BASE]]), True),
+    "with a slash": (header([["u", f"{BASE}/"]]), True),
+    "ten minutes old": (header([["u", BASE]], at=NOW - 600), True),
+    "a strict token": (header(), True),
+    "eleven minutes old": (header([["u", BASE]], at=NOW - 660), False),
+    "from the future": (header([["u", BASE]], at=NOW + 61), False),
+    "another site": (header([["u", f"{BASE}.other.example"]]), False),
+    "another route": (header([["u", f"{BASE}/identity"]]), False),
+    "signed for one method": (header([["u", BASE], ["method", "PUT"]]), False),
+    "signed for another body": (header([["u", BASE], ["payload", "00" * 32]]), False),
+    "another kind": (header([["u", BASE]], kind=1), False),
+    "a stale strict token": (header(at=NOW - 61), False),
+}
+
+
+@pytest.mark.parametrize("case", SESSIONS)
+def test_a_session_token_names_the_base_url_and_lasts_ten_minutes(case):
+    value, passes = SESSIONS[case]
+    with nullcontext() if passes else pytest.raises(Unauthorized):
+        assert signer_of(value, url=URL, method="PUT", body=BODY, now=NOW, session_url=BASE) == SIGNER.pubkey
+
+
+@pytest.mark.parametrize(
+    "status", [401, pytest.param(200, marks=pytest.mark.config({"server.session_auth": True}))]
+)
+async def test_a_session_token_passes_only_where_it_is_switched_on(api, status):
+    headers = {"Authorization": header([["u", api.public_url]], at=int(time.time()) - 300)}
+    assert (await api.client.get("/identity", headers=headers)).status_code == status
+    assert (await api.client.post("/tenants", headers=headers)).status_code == status
+
+
+async def test_tokens_made_by_nostr_tools_pass(api, owner):
+    relay = {"subdomain": "pizza", "plan": "free", "name": "Café"}
+    calls = [("GET", "/identity?a=b%20c", None), ("post", "/tenants", None), ("POST", "/relays", relay)]
+    asked = [{"method": method, "url": api.public_url + path, "body": body} for method, path, body in calls]
+    signed = await run_peer("sign_requests.js", {"secret": owner.secret, "requests": asked})
+    for (method, path, _), made in zip(calls, signed, strict=True):
+        headers = {"Authorization": made["authorization"]}
+        response = await api.client.request(method, path, headers=headers, content=made.get("body"))
+        assert response.is_success
+        assert owner.pubkey in response.json()["data"].values()
+    assert (await api.client.post("/relays", headers=headers, json={})).status_code == 401

@@ -1,0 +1,134 @@
+"""Who may call what, and that nothing they send is answered with a 500. Both go over every route."""
+
+import itertools
+
+import pytest
+
+from caravel_billing.sandbox.people import Person
+from tests.web.conftest import refusal
+from tests.world import secret_of
+
+# The statuses for a stranger, another tenant, the owner and an admin.
+ANYONE = (200, 200, 200, 200)
+SIGNED_IN = (401, 200, 200, 200)
+OWNER = (401, 403, 200, 200)
+ADMIN = (401, 403, 403, 200)
+ACCESS = {
+    "POST /stripe/webhook": (400, 400, 400, 400),  # only Stripe's signature counts
+    "GET /healthz": ANYONE,
+    "GET /plans": ANYONE,
+    "GET /plans/{id}": ANYONE,
+    "GET /identity": SIGNED_IN,
+    "POST /tenants": SIGNED_IN,
+    "GET /tenants": ADMIN,
+    "GET /tenants/{pubkey}": OWNER,
+    "PUT /tenants/{pubkey}": OWNER,
+    "POST /tenants/{pubkey}/resume": OWNER,
+    "GET /tenants/{pubkey}/relays": OWNER,
+    "GET /tenants/{pubkey}/invoices": OWNER,
+    "GET /tenants/{pubkey}/stripe/session": OWNER,
+    "GET /relays": ADMIN,
+    "POST /relays": (401, 403, 201, 201),  # for the owner
+    "GET /relays/{id}": OWNER,
+    "PUT /relays/{id}": OWNER,
+    "POST /relays/{id}/deactivate": OWNER,
+    "POST /relays/{id}/reactivate": OWNER,
+    "POST /relays/{id}/sync": ADMIN,
+    "GET /relays/{id}/activity": OWNER,
+    "GET /activity": ADMIN,
+    "GET /invoices/{id}": OWNER,
+    "GET /invoices/{id}/bolt11": OWNER,
+}
+BY_TOKEN = "/pay/"
+
+ODD_VALUES = [None, True, -1, 10**30, 1.5, "", "\x00", "\ud800", "é" * 5_000, [], {"\ud800": 1}]
+ODD_BODIES = [b"", b"{", b"\xff\xfe\x00", b"null", b"[]", b'{"plan": NaN}', b"9" * 5_000, b"[" * 50_000]
+ODD_TEXTS = ["0", "-1", "9" * 30, "1.5", "%00", "%ff", "%ed%a0%80", "%C2%B2", "%27", "a" * 3_000]
+
+
+@pytest.fixture
+async def document(api):
+    return (await api.client.get("/openapi.json")).json()
+
+
+@pytest.fixture
+def routes(document):
+    return [
+        (method.upper(), template, operation)
+        for template, methods in document["paths"].items()
+        for method, operation in methods.items()
+    ]
+
+
+@pytest.fixture
+def prepare(world, owner, invoice_id):
+    """Gives the path parameters and a body with which the route would succeed for the owner's things."""
+    names = (f"fresh{number}" for number in itertools.count())
+
+    async def prepared(template):
+        ids = {"plans": "free", "invoices": invoice_id}
+        if template.startswith("/relays/"):
+            relay = await world.commands.create_relay(tenant=owner.pubkey, subdomain=next(names), plan="free")
+            ids["relays"] = relay.id
+        if template.endswith("/reactivate"):
+            await world.commands.deactivate_relay(relay.id)
+        params = {"pubkey": owner.pubkey, "id": ids.get(template.split("/")[1])}
+        return params, {"tenant": owner.pubkey, "subdomain": next(names), "plan": "free"}
+
+    return prepared
+
+
+@pytest.fixture
+def callers(owner, admin):
+    return None, Person(secret_of("other")), owner, admin
+
+
+async def test_every_route_admits_only_those_it_should(api, routes, prepare, callers):
+    seen = {}
+    for method, template, operation in routes:
+        if template.startswith(BY_TOKEN):
+            continue
+        statuses = []
+        for caller in callers:
+            params, body = await prepare(template)
+            response = await api.call(caller, method, template.format(**params), body)
+            statuses.append(response.status_code)
+        seen[f"{method} {template}"] = tuple(statuses)
+        assert ("security" in operation) == (statuses[0] == 401), template
+    assert seen == ACCESS
+
+
+async def test_no_signature_stands_in_for_a_pay_token(api, routes, callers, invoice_id):
+    guarded = [(method, template) for method, template, _ in routes if template.startswith(BY_TOKEN)]
+    assert guarded
+    for (method, template), caller in itertools.product(guarded, callers):
+        assert template.startswith("/pay/{token}")
+        path = template.replace("{token}", "0" * 32).replace("{id}", invoice_id)
+        assert (await api.call(caller, method, path)).status_code == 404, template
+
+
+@pytest.mark.both_engines
+async def test_odd_input_is_never_our_fault(api, document, routes, prepare, admin):
+    for method, template, operation in routes:
+        if template.startswith(BY_TOKEN):
+            continue
+        params, body = await prepare(template)
+        path = template.format(**params)
+        calls = [
+            (template.format(**params | {each["name"]: text}), body)
+            if each["in"] == "path"
+            else (f"{path}?{each['name']}={text}", body)
+            for each in operation.get("parameters", [])
+            if each["in"] != "header"
+            for text in ODD_TEXTS
+        ]
+        if "requestBody" in operation:
+            calls += [(path, odd) for odd in ODD_BODIES]
+            schema = operation["requestBody"]["content"]["application/json"]["schema"].get("$ref", "")
+            fields = (
+                document["components"]["schemas"].get(schema.rpartition("/")[2], {}).get("properties", [])
+            )
+            calls += [(path, body | {field: odd}) for field in fields for odd in ODD_VALUES]
+        for odd_path, odd_body in calls:
+            response = await api.call(admin, method, odd_path, odd_body)
+            assert response.is_success or refusal(response)[0] < 500, f"{odd_path:.99} {odd_body!r:.99}"
