@@ -24,6 +24,7 @@ ACCESS = {
     "GET /tenants/{pubkey}": OWNER,
     "PUT /tenants/{pubkey}": OWNER,
     "POST /tenants/{pubkey}/resume": OWNER,
+    "POST /tenants/{pubkey}/pay-link": OWNER,
     "GET /tenants/{pubkey}/relays": OWNER,
     "GET /tenants/{pubkey}/invoices": OWNER,
     "GET /tenants/{pubkey}/stripe/session": OWNER,
