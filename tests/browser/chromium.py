@@ -62,6 +62,7 @@ class Browser:
 
     async def scan(self):
         """What a camera would read from the screen's one QR code."""
+        await self.run("document.querySelector('[role=img]').scrollIntoView({block: 'center'})")
         screenshot = await run_sync(self.driver.get_screenshot_as_png)
         (code,) = zxingcpp.read_barcodes(Image.open(io.BytesIO(screenshot)), zxingcpp.BarcodeFormat.QRCode)
         return code.text

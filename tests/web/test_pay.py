@@ -150,7 +150,7 @@ async def test_no_second_way_to_pay_is_offered_while_one_is_under_way(world, vis
 async def test_a_suspended_tenant_sees_why_and_how_earlier_invoices_were_paid(world, visit):
     tenant, _ = await stories.suspended(world)
     text = await (await visit(tenant)).read()
-    assert re.search("Relays suspended.*come back as soon as.*card was not charged.*Paid by card", text)
+    assert re.search("Relays suspended.*bring relay2 back.*card was not charged.*Paid by card", text)
     assert "Resume" not in text
 
 

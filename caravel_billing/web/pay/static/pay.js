@@ -10,7 +10,7 @@ function enhance(section) {
   served.set(section.id, section.innerHTML);
   for (const time of section.querySelectorAll("time")) {
     const parts = { day: "numeric", month: "short", hour: "numeric", minute: "2-digit", timeZoneName: "short" };
-    time.textContent = new Date(time.dateTime).toLocaleString(undefined, parts);
+    time.textContent = new Date(time.dateTime).toLocaleString("en-GB", parts);
   }
   section.querySelector("[data-copy]")?.removeAttribute("hidden");
 }
