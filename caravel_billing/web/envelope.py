@@ -76,7 +76,7 @@ _SAID_INSTEAD: Mapping[type, str] = {
 def answer_error(error: Exception) -> Response:
     """Logs what is our trouble rather than the caller's, and never the path: a pay link is a secret."""
     if isinstance(error, RequestValidationError):
-        error = InvalidInput(describe_problems(error.errors()))
+        error = InvalidInput(_describe_request(error))
     if isinstance(error, HTTPException):
         phrase = HTTPStatus(error.status_code).phrase
         sentence = f"{HTTPStatus(error.status_code).description}."
@@ -88,6 +88,13 @@ def answer_error(error: Exception) -> Response:
     if status >= 500:
         log.warning("request_failed", reason=str(error))
     return _failure(status, _entry_for(error, _SAID_INSTEAD) or str(error), error.code, _headers_for(error))
+
+
+def _describe_request(error: RequestValidationError) -> str:
+    first = error.errors()[0]
+    if first["type"] == "json_invalid":
+        return f"The body is not valid JSON, from character {first['loc'][-1]} on."
+    return describe_problems(error.errors())
 
 
 def _headers_for(error: BillingError) -> Mapping[str, str]:

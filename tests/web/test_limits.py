@@ -71,4 +71,4 @@ async def test_webhooks_and_health_checks_are_never_refused(api):
 
 @pytest.mark.config({"server.requests_per_minute": 0})
 async def test_zero_lifts_the_limit(api):
-    assert {(await api.client.get("/plans")).status_code for _ in range(3)} == {200}
+    assert {(await api.client.get("/plans")).status_code for _ in range(700)} == {200}

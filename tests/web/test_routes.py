@@ -89,6 +89,7 @@ async def test_bad_requests_get_a_4xx_in_the_envelope(api, owner):
         assert refusal(await api.call(Person(ADMIN), "GET", path)) == (404, "not-found"), path
     assert refusal(await api.call(owner, "GET", "/tenants/%00")) == (422, "invalid-pubkey")
     assert refusal(await api.call(owner, "DELETE", own)) == (405, "method-not-allowed")
+    assert "not valid JSON, from character 6" in (await api.call(owner, "PUT", own, b'{"a": }')).text
     assert refusal(await api.call(owner, "PUT", own, b"[" * 100_000)) == (400, "bad-request")
     assert refusal(await api.call(owner, "PUT", own, b" " * 2**21)) == (413, "body-too-large")
 
