@@ -26,3 +26,10 @@ def add_months(anchor: int, months: int) -> int:
     year, month = divmod(start.year * 12 + start.month - 1 + months, 12)
     day = min(start.day, calendar.monthrange(year, month + 1)[1])
     return int(start.replace(year=year, month=month + 1, day=day).timestamp())
+
+
+def months_since(anchor: int, moment: int) -> int:
+    """The number of the period that `moment` lies in; the one that begins at the anchor is 0."""
+    start, end = datetime.fromtimestamp(anchor, UTC), datetime.fromtimestamp(moment, UTC)
+    months = (end.year - start.year) * 12 + end.month - start.month
+    return months if add_months(anchor, months) <= moment else months - 1

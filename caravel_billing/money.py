@@ -1,8 +1,11 @@
 """Integer money: minor units on invoices, microcents in the ledger, whole sats on Lightning."""
 
 import math
+import re
 from decimal import Decimal
 from fractions import Fraction
+
+from caravel_billing.errors import InvalidInput
 
 MICROCENTS = 1_000_000  # in one minor unit
 SATS_PER_BITCOIN = 100_000_000
@@ -40,3 +43,25 @@ def format_amount(amount: int, currency: str) -> str:
     sign = "-" if amount < 0 else ""
     symbol = SYMBOLS.get(currency)
     return f"{sign}{symbol}{digits}" if symbol else f"{sign}{digits} {currency.upper()}"
+
+
+def parse_amount(text: str, currency: str) -> int:
+    """Minor units in what a person types: `5`, `5.00`, `$5`, `1,250.00`. It never guesses."""
+    marks = "|".join(re.escape(mark) for mark in (currency, SYMBOLS.get(currency, currency)))
+    digits = re.sub(rf"^({marks})\s*|\s*({marks})$", "", text.strip(), count=1, flags=re.IGNORECASE)
+    places, example = decimals(currency), major_units(5 * 10 ** decimals(currency), currency)
+    if re.fullmatch(r"[0-9]{1,3}(,[0-9]{3})+\.[0-9]+", digits):
+        digits = digits.replace(",", "")
+    elif re.fullmatch(r"[0-9][0-9.]*,[0-9,]+", digits):
+        raise _bad_amount(f"is ambiguous, as a comma can mark thousands or decimals: write it as {example}")
+    found = re.fullmatch(r"(?=\.?[0-9])([0-9]{0,12})(?:\.([0-9]*))?", digits)
+    if not found:
+        raise _bad_amount(f"must be a positive number of {currency.upper()}, such as {example}")
+    fraction = found[2] or ""
+    if len(fraction) > places and (len(fraction) == 3 or fraction[places:].strip("0")):
+        raise _bad_amount(f"has more decimals than {currency.upper()} does: write it as {example}")
+    return int((found[1] or "0") + fraction[:places].ljust(places, "0"))
+
+
+def _bad_amount(problem: str) -> InvalidInput:
+    return InvalidInput(f"The amount {problem}.", code="invalid-amount")

@@ -21,3 +21,7 @@ def describe_problems(problems: Sequence[Mapping[str, Any]]) -> str:
 def storable(text: str) -> str:
     """PostgreSQL's text holds no NUL, and UTF-8 no half of a surrogate pair."""
     return _UNSTORABLE.sub("\N{REPLACEMENT CHARACTER}", text)
+
+
+def one_line(text: str) -> str:
+    return "".join(char if char.isprintable() else " " for char in text).strip()

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from functools import partial
 
-from caravel_billing.credit import ledger
+from caravel_billing.credit import spending
+from caravel_billing.credit.receiving import keep_surplus
 from caravel_billing.gateways.provider import ProviderRefused, RemoteInvoice
 from caravel_billing.invoices.mirror import keep_invoices, read_invoice
 from caravel_billing.money import MICROCENTS
@@ -23,7 +24,7 @@ def steps(account: Account) -> Iterator[Step]:
 
 def receive(tx: Tx, quote: Quote, received_msats: int) -> None:
     """Accounts for every millisat that a quote brought in, at its locked rate."""
-    left_microcents = quote.amount * MICROCENTS * received_msats // (quote.amount_sats * 1000)
+    left_microcents = quote.worth_microcents(received_msats)
     if quote.invoice_id and left_microcents >= quote.amount * MICROCENTS:
         payment = Payment(
             id=quote.payment_hash,
@@ -37,7 +38,7 @@ def receive(tx: Tx, quote: Quote, received_msats: int) -> None:
             left_microcents -= quote.amount * MICROCENTS
     if quote.kind == "auto":
         tx.change(Tenant, quote.tenant, nwc_error=None)
-    _keep(tx, quote.tenant, f"quote:{quote.payment_hash}", left_microcents, quote.invoice_id)
+    keep_surplus(tx, quote.tenant, f"quote:{quote.payment_hash}", left_microcents, quote.invoice_id)
 
 
 async def _apply(payment: Payment, turn: Turn) -> None:
@@ -64,28 +65,24 @@ def _close(tx: Tx, payment: Payment, remote: RemoteInvoice | None) -> None:
         tx.change(Payment, payment.id, state="applied")
         notify(tx, payment.tenant, "receipt", payment.id, payment_id=payment.id)
     else:
-        tx.change(Payment, payment.id, state="returned")
-        _keep(tx, payment.tenant, f"payment:{payment.id}", payment.amount * MICROCENTS, payment.invoice_id)
+        _return(tx, payment)
+
+
+def _return(tx: Tx, payment: Payment) -> None:
+    tx.change(Payment, payment.id, state="returned")
+    if payment.method == "balance":
+        for part in spending.spent_on(tx, payment.invoice_id, "payment"):
+            spending.give_back(tx, part)
+    else:
+        keep_surplus(
+            tx, payment.tenant, f"payment:{payment.id}", payment.amount * MICROCENTS, payment.invoice_id
+        )
 
 
 def _trim(tx: Tx, payment: Payment, amount: int) -> None:
+    if payment.method == "balance":  # it is made again, for the new amount
+        _return(tx, payment)
+        return
     tx.change(Payment, payment.id, amount=amount)
     surplus_microcents = (payment.amount - amount) * MICROCENTS
-    _keep(tx, payment.tenant, f"payment:{payment.id}:{amount}", surplus_microcents, payment.invoice_id)
-
-
-def _keep(tx: Tx, pubkey: str, source: str, amount_microcents: int, invoice_id: str | None) -> None:
-    if amount_microcents <= 0:
-        return
-    ledger.post(
-        tx,
-        source=source,
-        tenant=pubkey,
-        type="surplus",
-        from_account=ledger.LIGHTNING,
-        to_account=ledger.CASH,
-        amount_microcents=amount_microcents,
-        invoice_id=invoice_id,
-    )
-    if amount_microcents >= MICROCENTS:
-        notify(tx, pubkey, "surplus", source, amount=amount_microcents // MICROCENTS)
+    keep_surplus(tx, payment.tenant, f"payment:{payment.id}:{amount}", surplus_microcents, payment.invoice_id)

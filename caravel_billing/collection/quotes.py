@@ -5,6 +5,8 @@ from functools import partial
 
 from caravel_billing.clock import DAY, HOUR, MINUTE
 from caravel_billing.collection import payments
+from caravel_billing.config import Config
+from caravel_billing.credit.receiving import receive_deposit
 from caravel_billing.errors import Refused
 from caravel_billing.gateways.lightning import Settlement, WalletUnavailable
 from caravel_billing.invoices.reading import get_invoice
@@ -110,7 +112,7 @@ async def look_up(quote: Quote, turn: Turn) -> bool:
     """Asks the operator's wallet, which alone can say that a quote was paid."""
     asked_at = turn.now
     settlement = await turn.parts.operator_wallet.lookup(quote.payment_hash)
-    await turn.write(_note, quote.payment_hash, asked_at, settlement)
+    await turn.write(_note, turn.config, quote.payment_hash, asked_at, settlement)
     return settlement is not None
 
 
@@ -130,7 +132,7 @@ def check_soon(tx: Tx, payment_hash: str) -> None:
         mark_tenant_due(tx, quote.tenant)
 
 
-def _note(tx: Tx, payment_hash: str, asked_at: int, settlement: Settlement | None) -> None:
+def _note(tx: Tx, config: Config, payment_hash: str, asked_at: int, settlement: Settlement | None) -> None:
     quote = tx.get(Quote, payment_hash)
     assert quote
     if quote.paid_at is not None:
@@ -141,7 +143,10 @@ def _note(tx: Tx, payment_hash: str, asked_at: int, settlement: Settlement | Non
         received_msats = settlement.amount_msats or quote.amount_sats * 1000
         paid = {"paid_at": tx.now, "received_msats": received_msats}
         tx.change(Quote, payment_hash, checked_at=asked_at, check_at=None, **paid)
-        payments.receive(tx, quote, received_msats)
+        if quote.kind == "deposit":
+            receive_deposit(tx, config, quote, received_msats)
+        else:
+            payments.receive(tx, quote, received_msats)
 
 
 def _shown_quote(tx: Tx, invoice_id: str) -> tuple[Invoice, Quote | None]:

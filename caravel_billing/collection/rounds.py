@@ -1,4 +1,4 @@
-"""The payment order: hold, wallet, card, DM. An invoice stores how far its round has come."""
+"""The payment order: hold, balance, wallet, card, DM. An invoice stores how far its round has come."""
 
 from collections.abc import Awaitable, Callable, Iterator
 from functools import partial
@@ -6,8 +6,9 @@ from functools import partial
 import structlog
 
 from caravel_billing.clock import HOUR, MINUTE
-from caravel_billing.collection import card, dunning, quotes, wallet
+from caravel_billing.collection import card, dunning, prepaid, quotes, wallet
 from caravel_billing.config import Config
+from caravel_billing.credit import spending
 from caravel_billing.gateways.lightning import RateUnavailable, WalletUnavailable
 from caravel_billing.gateways.provider import ProviderRefused, RemoteInvoice
 from caravel_billing.invoices.mirror import fresh_invoice, keep_invoices, read_invoice
@@ -26,9 +27,19 @@ def holding_steps(account: Account) -> Iterator[Step]:
     """From here on Stripe does not charge by itself, so it cannot race Lightning."""
     for invoice in account.invoices:
         if invoice.status == "draft" and invoice.reason != "manual":
-            yield Step(f"finalise invoice {invoice.id}", partial(_finalise, invoice))
+            yield from _draft_steps(account, invoice)
         elif invoice.status == "open" and not invoice.held and not invoice.processing:
             yield Step(f"hold invoice {invoice.id}", partial(_hold, invoice))
+
+
+def _draft_steps(account: Account, invoice: Invoice) -> Iterator[Step]:
+    if spending.has_credit(account) and not invoice.prepared:
+        if invoice.held:
+            yield Step(f"apply credit to invoice {invoice.id}", partial(prepaid.prepare_draft, invoice))
+        else:
+            yield Step(f"hold invoice {invoice.id}", partial(_hold, invoice))
+    elif not any(each.invoice_id == invoice.id for each in account.spendings):
+        yield Step(f"finalise invoice {invoice.id}", partial(_finalise, invoice))
 
 
 def steps(config: Config, account: Account, now: int) -> Iterator[Step]:
@@ -38,6 +49,8 @@ def steps(config: Config, account: Account, now: int) -> Iterator[Step]:
         if attempt := account.attempt_on(invoice.id):
             by_wallet = attempt.method == "wallet"
             yield wallet.next_step(config, account, attempt, now) if by_wallet else card.next_step(attempt)
+        elif invoice.status != "uncollectible" and prepaid.covers(account, invoice):
+            yield prepaid.paying_step(invoice)
         elif invoice.round_step:
             due_at = invoice.round_waits_until or 0
             yield Step(f"go on collecting invoice {invoice.id}", partial(_go_on, invoice.id), due_at)

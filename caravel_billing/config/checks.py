@@ -42,6 +42,8 @@ def _required(config: Config) -> Iterator[str]:
         yield "lightning.nwc_url is empty: paste your wallet's nostr+walletconnect:// URL, or set NWC_URL"
     if config.lightning.min_rate_sources > len(set(config.lightning.rate_sources)):
         yield "lightning.min_rate_sources is more than rate_sources lists: lower it, or add a source"
+    if config.credit.min_deposit > config.credit.max_deposit:
+        yield "credit.min_deposit is above credit.max_deposit: lower the one, or raise the other"
     if not config.nostr.robot_secret:
         yield "nostr.robot_secret is empty: make one with `openssl rand -hex 32`, or set ROBOT_SECRET"
     if not config.nostr.indexer_relays:

@@ -63,6 +63,15 @@ class Billing(Section):
     retry_every: Duration = DAY
 
 
+class Credit(Section):
+    min_deposit: Amount = Field(default=100, ge=1)
+    max_deposit: Amount = 100_000
+    max_open_deposits: int = Field(default=5, ge=0, le=100)
+    promotion_amount: Amount = 0
+    promotion_min_deposit: Amount = 5_000
+    promotion_periods: int = Field(default=2, ge=1, le=120)
+
+
 class Stripe(Section):
     secret_key: Secret = _UNSET
     webhook_secret: Several[Secret] = ()
@@ -122,6 +131,7 @@ class Config(Section):
     server: Server = Server()
     database: Database = Database()
     billing: Billing = Billing()
+    credit: Credit = Credit()
     stripe: Stripe = Stripe()
     lightning: Lightning = Lightning()
     nostr: Nostr = Nostr()

@@ -75,6 +75,7 @@ class RemoteSubscription:
     items: tuple[Item, ...]
     created_at: int
     period_end: int
+    anchor: int
     ended_at: int | None
     tenant: str | None  # set on those that this installation made
     cancelled_by_us: bool
@@ -110,6 +111,7 @@ class RemoteInvoice:
     paid_at: int | None
     paid_by_card: bool
     payment_id: str | None  # the payment of ours that we said had settled it
+    credit_used: int = 0  # of the customer balance; negative where it left a debit there
     given_back: int = 0  # by credit notes, after it was paid
 
 
@@ -127,7 +129,14 @@ class Card:
 class BalanceChange:
     id: str
     credit: int  # positive is in the tenant's favour
+    credit_after: int
     reference: str | None
+
+
+@dataclass(frozen=True)
+class AddedLine:
+    id: str
+    invoice_id: str | None
 
 
 class PaymentProvider(Protocol):
@@ -142,7 +151,7 @@ class PaymentProvider(Protocol):
 
     async def add_credit(
         self, customer_id: str, amount: int, *, description: str, reference: str, key: str
-    ) -> None: ...
+    ) -> BalanceChange: ...
 
     async def find_price(self, lookup_key: str) -> str | None: ...
     async def create_price(self, lookup_key: str, *, plan: str, name: str, amount: int, key: str) -> str: ...
@@ -163,6 +172,21 @@ class PaymentProvider(Protocol):
     async def cancel_subscription(self, subscription_id: str, *, prorate: bool) -> RemoteSubscription: ...
     async def preview_lines(self, subscription_id: str) -> Sequence[Line]: ...
     async def pending_lines(self, customer_id: str) -> Sequence[Line]: ...
+
+    async def add_line(
+        self,
+        customer_id: str,
+        invoice_id: str | None,
+        amount: int,
+        *,
+        description: str,
+        reference: str,
+        key: str,
+    ) -> None:
+        """To a draft, or else to the customer's next invoice."""
+
+    async def find_line(self, customer_id: str, reference: str, *, since: int) -> AddedLine | None: ...
+    async def remove_line(self, line_id: str) -> None: ...
 
     async def invoice(self, invoice_id: str) -> RemoteInvoice | None: ...
     async def invoices(self, customer_id: str, *, since: int = 0) -> list[RemoteInvoice]: ...

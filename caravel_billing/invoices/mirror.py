@@ -6,8 +6,10 @@ from dataclasses import asdict, replace
 from sqlalchemy import update
 
 from caravel_billing.config import Config
+from caravel_billing.credit import spending
 from caravel_billing.gateways.provider import RemoteInvoice
 from caravel_billing.store import records as r
+from caravel_billing.store.credit_records import Spending
 from caravel_billing.store.records import Invoice, PaymentMethod, Tenant
 from caravel_billing.store.transaction import Tx
 from caravel_billing.tenants import activity
@@ -63,9 +65,16 @@ def save_invoice(tx: Tx, old: Invoice | None, new: Invoice) -> None:
         tx.add(new)
     elif new != old:
         tx.save(new)
+    for line in new.lines if old is None or old.lines != new.lines else ():
+        if line["reference"]:
+            tx.change(Spending, line["reference"], invoice_id=new.id)
     before = old.status if old else "draft"
     if new.status == before:
         return
+    if new.credit_used and (before == "draft" or new.status == "void"):
+        tx.change(Tenant, new.tenant, credit_unverified=True)
+    if new.status == "void" and not new.missing:
+        _give_back_coupons(tx, new.id)  # cash went to the customer balance, which Stripe gives back by itself
     if before == "draft" and new.status != "open":
         _record(tx, "invoice_opened", new)
     if new.status in _ACTIVITIES:
@@ -96,6 +105,7 @@ def _store(tx: Tx, config: Config, pubkey: str, remote: RemoteInvoice) -> None:
         hosted_url=remote.hosted_url,
         held=remote.held,
         processing=remote.processing,
+        credit_used=remote.credit_used,
         paid_at=remote.paid_at,
         paid_by=_paid_by(tx, remote),
     )
@@ -117,9 +127,15 @@ def _vanish(tx: Tx, invoice_id: str) -> None:
     """Stripe does not know it: a draft was deleted, or the key is now another account's."""
     old = tx.get(Invoice, invoice_id)
     if old and old.status == "draft":
+        _give_back_coupons(tx, invoice_id)
         tx.remove(Invoice, r.invoices.c.id == invoice_id)
     elif old and old.status in r.OWED:
         save_invoice(tx, old, replace(old, status="void", missing=True))
+
+
+def _give_back_coupons(tx: Tx, invoice_id: str) -> None:
+    for line in spending.spent_on(tx, invoice_id, "line"):
+        spending.give_back(tx, line)
 
 
 def _settled(tx: Tx, invoice: Invoice) -> None:

@@ -83,8 +83,8 @@ def _receipt(tx: Tx, config: Config, _account: Account, facts: Facts) -> Facts |
     }
 
 
-def _surplus(_tx: Tx, config: Config, _account: Account, facts: Facts) -> Facts | None:
-    return {"amount": format_amount(facts["amount"], config.billing.currency)}
+def _amounts(_tx: Tx, config: Config, _account: Account, facts: Facts) -> Facts | None:
+    return {name: amount and format_amount(amount, config.billing.currency) for name, amount in facts.items()}
 
 
 def _always_true(_tx: Tx, _config: Config, _account: Account, _facts: Facts) -> Facts | None:
@@ -97,7 +97,8 @@ _FACTS: dict[str, Callable[[Tx, Config, Account, Facts], Facts | None]] = {
     "suspended": _suspended,
     "restored": _restored,
     "receipt": _receipt,
-    "surplus": _surplus,
+    "surplus": _amounts,
+    "deposit": _amounts,
     "wallet_connected": _always_true,
     "wallet_removed": _always_true,
 }

@@ -6,7 +6,7 @@ from functools import partial
 
 from caravel_billing.collection import card, dunning, rounds
 from caravel_billing.invoices.mirror import read_invoice
-from caravel_billing.store.records import Hint, Invoice, Subscription
+from caravel_billing.store.records import Hint, Invoice, Subscription, Tenant
 from caravel_billing.store.transaction import Tx
 from caravel_billing.subscriptions import mirror
 from caravel_billing.tenants import hints
@@ -51,6 +51,8 @@ async def _handle(subject: str, group: list[Hint], turn: Turn) -> None:
     def store(tx: Tx) -> None:
         if subject == hints.COLLECT:
             rounds.request_rounds(tx, turn.account, object_id)
+        elif subject in (hints.REFRESH, hints.VERIFY, "customer"):
+            tx.change(Tenant, turn.pubkey, credit_unverified=True)
         hints.mark_handled(tx, group)
 
     await turn.write(store)

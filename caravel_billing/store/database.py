@@ -67,14 +67,16 @@ class Database(ABC):
         return
 
     async def _commit(self, change: Callable[[Tx], T], mode: Mode) -> T:
-        def transaction(connection: Connection) -> tuple[T, set[str]]:
+        def transaction(connection: Connection) -> tuple[T, Tx]:
             tx = self._begin(connection)
             result = change(tx)
             tx.finish()
-            return result, tx.signals
+            return result, tx
 
-        result, signals = await self.run(transaction, mode)
-        self._committed(signals)
+        result, tx = await self.run(transaction, mode)
+        self._committed(tx.signals)
+        for callback in tx.after_commit:
+            callback()
         return result
 
     def _begin(self, connection: Connection) -> Tx:

@@ -1,8 +1,9 @@
-"""Everything that is stored. Times are Unix seconds and amounts minor units, unless named otherwise."""
+"""The stored records of billing. Times are Unix seconds and amounts minor units, unless named otherwise."""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from caravel_billing.money import MICROCENTS
 from caravel_billing.store.schema import index, table
 
 RelayStatus = Literal["active", "inactive", "delinquent", "pending"]
@@ -33,6 +34,8 @@ class Tenant:
     suspended_at: int | None = None
     suspension_cause: SuspensionCause | None = None
     resuming_since: int | None = None
+    stripe_credit: int = 0  # their Stripe customer balance, as last read; positive is in their favour
+    credit_unverified: bool = False  # it may have changed since
     unreachable_since: int | None = None  # they list no nostr relay for DMs
     burst_began_ms: int | None = None  # the first and the latest of a run of relay changes
     changed_at_ms: int | None = None
@@ -138,6 +141,7 @@ class Subscription:
     status: str
     items: list[dict[str, Any]]
     period_end: int
+    anchor: int  # its periods are whole months from here
     ended_at: int | None = None
     ended_by_us: bool = False  # set as we begin to end it, so that a crash cannot blame the tenant
     credit_due: bool = False  # it may have time that was paid for and not served
@@ -167,6 +171,8 @@ class Invoice:
     missing: bool = False  # void only because Stripe did not know it, which the right key would undo
     paid_at: int | None = None
     paid_by: PaymentMethod | None = None
+    credit_used: int = 0  # of the Stripe customer balance; negative where it added a debit
+    prepared: bool = False  # coupons and cash have been set aside for this draft
     overdue: bool = False  # Stripe said so; our own clock needs no flag
     failed_at: int | None = None  # a round ended unpaid, or Stripe reported a failed payment
     tried_at: int | None = None  # the latest round ended
@@ -192,6 +198,7 @@ class Invoice:
 
 # What we know of an invoice and Stripe does not.
 COLLECTION_FIELDS = (
+    "prepared",
     "overdue",
     "failed_at",
     "tried_at",
@@ -227,6 +234,10 @@ class Quote:
     checked_at: int | None = None
     paid_at: int | None = None
     received_msats: int | None = None
+
+    def worth_microcents(self, msats: int) -> int:
+        """At its locked rate, by which its sats are worth exactly its amount."""
+        return self.amount * MICROCENTS * msats // (self.amount_sats * 1000)
 
 
 quotes = table(
@@ -279,30 +290,6 @@ payments = table(
     Payment,
     index("one_payment_per_invoice", "invoice_id", unique=True, where="state <> 'returned'"),
     index("payments_by_tenant", "tenant", "state"),
-)
-
-
-@dataclass(frozen=True, slots=True)
-class Entry:
-    """One movement in the ledger."""
-
-    id: int
-    source: str  # what caused it; unique, so that nothing is posted twice
-    tenant: str
-    type: str
-    from_account: str
-    to_account: str
-    amount_microcents: int
-    created_at: int
-    metadata: dict[str, Any]
-
-
-ledger = table(
-    "ledger",
-    Entry,
-    index("ledger_once_per_source", "source", unique=True),
-    index("ledger_by_tenant", "tenant", "id"),
-    serial=True,
 )
 
 
@@ -374,6 +361,20 @@ class Run:
 
 
 runs = table("runs", Run, key=("schedule", "slot"))
+
+
+@dataclass(frozen=True, slots=True)
+class AdminAction:
+    """A line of the security log."""
+
+    id: int
+    created_at: int
+    admin: str
+    action: str
+    details: dict[str, Any]
+
+
+security_log = table("security_log", AdminAction, serial=True)
 
 
 @dataclass(frozen=True, slots=True)

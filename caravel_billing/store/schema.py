@@ -13,7 +13,14 @@ metadata = MetaData()
 TABLES: dict[type, Table] = {}
 
 
-def table(name: str, record: type, *indexes: Index, key: Sequence[str] = (), serial: bool = False) -> Table:
+def table(
+    name: str,
+    record: type,
+    *indexes: Index,
+    key: Sequence[str] = (),
+    serial: bool = False,
+    append_only: bool = False,
+) -> Table:
     """The key is the first field unless named. A `serial` key is numbered by the database."""
     hints = typing.get_type_hints(record)
     names = [field.name for field in dataclasses.fields(record)]
@@ -27,7 +34,9 @@ def table(name: str, record: type, *indexes: Index, key: Sequence[str] = (), ser
         columns.append(
             Column(field, kind, primary_key=field in key, nullable=nullable, autoincrement=counted)
         )
-    TABLES[record] = Table(name, metadata, *columns, *indexes, sqlite_autoincrement=serial)
+    TABLES[record] = Table(
+        name, metadata, *columns, *indexes, sqlite_autoincrement=serial, info={"append_only": append_only}
+    )
     return TABLES[record]
 
 

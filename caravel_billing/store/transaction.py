@@ -7,6 +7,7 @@ from random import Random
 from typing import Any, TypeVar
 
 from sqlalchemy import (
+    Column,
     ColumnElement,
     Connection,
     CursorResult,
@@ -35,6 +36,7 @@ class Tx:
         self.now = now_ms // 1000
         self.is_postgres = connection.dialect.name == "postgresql"
         self.signals: set[str] = set()
+        self.after_commit: list[Callable[[], object]] = []
         self._entropy = entropy
         self._appended: list[object] = []
 
@@ -83,11 +85,11 @@ class Tx:
         statement = _insert_new(TABLES[type(record)], self.is_postgres)
         return self.execute(statement, _values(record)).first() is not None
 
-    def add_all_new(self, records: Sequence[object]) -> set[Any]:
-        """`add_new` for many of one type; gives the keys of those that were new."""
+    def add_all_new(self, records: Sequence[object], by: Column[Any] | None = None) -> set[Any]:
+        """`add_new` for many of one type; gives the key, or else `by`, of each that was new."""
         if not records:
             return set()
-        statement = _insert_new(TABLES[type(records[0])], self.is_postgres)
+        statement = _insert_new(TABLES[type(records[0])], self.is_postgres, None if by is None else by.name)
         return set(self.execute(statement, [_values(record) for record in records]).scalars())
 
     def append(self, record: object) -> None:
@@ -159,5 +161,6 @@ def _insert(table: Table) -> Executable:
 
 
 @functools.cache
-def _insert_new(table: Table, is_postgres: bool) -> Executable:
-    return dialect_insert(table, is_postgres).on_conflict_do_nothing().returning(*table.primary_key)
+def _insert_new(table: Table, is_postgres: bool, by: str | None = None) -> Executable:
+    returned = [table.c[by]] if by else table.primary_key
+    return dialect_insert(table, is_postgres).on_conflict_do_nothing().returning(*returned)

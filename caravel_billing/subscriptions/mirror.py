@@ -34,6 +34,7 @@ def mirrored(
         status=remote.status,
         items=[asdict(replace(item, plan=plan_of(config, item, known))) for item in remote.items],
         period_end=remote.period_end,
+        anchor=remote.anchor,
         ended_at=(remote.ended_at or remote.created_at) if has_ended else None,
         ended_by_us=remote.cancelled_by_us or (old is not None and old.ended_by_us),
         credit_due=old.credit_due if old and old.ended_at is not None else has_ended,

@@ -12,6 +12,7 @@ from caravel_billing.config import Config
 from caravel_billing.gateways.provider import RemoteInvoice, RemoteSubscription
 from caravel_billing.parts import Parts
 from caravel_billing.store import records as r
+from caravel_billing.store.credit_records import spendings
 from caravel_billing.store.transaction import Tx
 from caravel_billing.subscriptions import items
 from caravel_billing.subscriptions.customers import adopt_customer
@@ -83,7 +84,14 @@ async def sweep(parts: Parts, *, force: bool = False) -> Survey:
     by_tenant = list({each.tenant: each for each in reversed(found.differences)}.values())
     for start in range(0, len(by_tenant), PAGE_SIZE):
         await parts.db.write(_mark, by_tenant[start : start + PAGE_SIZE])
+    await parts.db.write(_verify_recent_transfers)
     return found
+
+
+def _verify_recent_transfers(tx: Tx) -> None:
+    recent = (spendings.c.kind == "transfer") & (spendings.c.created_at > tx.now - DAY)
+    for pubkey in sorted(tx.execute(select(spendings.c.tenant).where(recent).distinct()).scalars()):
+        hints.ask(tx, pubkey, hints.VERIFY)
 
 
 def _mark(tx: Tx, differences: Sequence[Difference]) -> None:

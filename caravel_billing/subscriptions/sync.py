@@ -5,7 +5,7 @@ from functools import partial
 
 import structlog
 
-from caravel_billing.collection import dunning
+from caravel_billing.collection import dunning, prepaid
 from caravel_billing.config import Config
 from caravel_billing.errors import BillingError, Unavailable
 from caravel_billing.gateways.provider import ItemChange, ProviderMissing
@@ -66,6 +66,8 @@ def steps(config: Config, account: Account) -> Iterator[Step]:
     elif not account.subscriptions and (wanted := items.wanted_items(config, tenant, account.relays)):
         # Not sooner: what an earlier one has left the tenant must reach Stripe before a new invoice does.
         yield Step(f"subscribe to {_listed(wanted)}", _create, quiet_at(tenant))
+    elif prepaid.waiting_lines(account):
+        yield Step("take back coupons that no invoice needs", prepaid.take_back_lines)
     live_items = items.stored_items(current) if current and current.ended_at is None else []
     if strays := items.stray_pointers(config, tenant, account.relays, live_items):
         yield Step("point relays at their items", partial(_point, strays))
@@ -105,6 +107,8 @@ async def _create(turn: Turn) -> None:
     if not wanted:
         return
     quantities = {await price_of(turn.parts, plan): count for plan, count in wanted.items()}
+    total = sum(turn.config.plans_by_id[plan].amount * count for plan, count in wanted.items())
+    await prepaid.prepare_subscription(turn, total)
     params = {"customer_id": customer_id, "tenant": turn.pubkey, "quantities": quantities}
     try:
         remote = await intents.create_once(

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from fractions import Fraction
 from functools import partial
 
+from caravel_billing.credit import spending
 from caravel_billing.gateways.provider import Line, ProviderMissing, RemoteInvoice
 from caravel_billing.invoices.mirror import read_invoices
 from caravel_billing.money import half_up
-from caravel_billing.store.records import Subscription
+from caravel_billing.store.credit_records import CASH
+from caravel_billing.store.records import Subscription, Tenant
 from caravel_billing.store.transaction import Tx
 from caravel_billing.subscriptions.mirror import LOOK_BACK_SECONDS
 from caravel_billing.tenants.turn import Turn
@@ -30,6 +32,7 @@ def unserved_amount(
                 line
                 for line in invoice.lines
                 if (line.subscription_id or invoice.subscription_id) == subscription_id
+                and not line.reference
                 and (line.amount < 0 or invoice.status == "paid" or line.period_end in forgiven)
             ]
     unearned = min(0, sum(line.amount for line in lines if line.proration and line.period_end in forgiven))
@@ -50,6 +53,19 @@ def _periods_bought(invoice: RemoteInvoice) -> set[int]:
     return {line.period_end for line in invoice.lines if not line.proration}
 
 
+def unserved_share(invoice: RemoteInvoice, ended_at: int) -> Fraction:
+    """How much of the period that an invoice bought lies after the end."""
+    bought = [line for line in invoice.lines if not line.proration and not line.reference]
+    if (
+        invoice.status != "paid"
+        or not bought
+        or bought[0].period_end <= max(ended_at, bought[0].period_start)
+    ):
+        return Fraction()
+    start, end = bought[0].period_start, bought[0].period_end
+    return Fraction(end - max(ended_at, start), end - start)
+
+
 async def credit(subscription: Subscription, turn: Turn) -> None:
     """Asked for again after each credit, until Stripe's own records show that nothing more is due."""
     reference = f"unserved:{subscription.id}"
@@ -65,6 +81,7 @@ async def credit(subscription: Subscription, turn: Turn) -> None:
     def store(tx: Tx) -> None:
         intents.forget(tx, reference)
         tx.change(Subscription, subscription.id, credit_due=amount != 0)
+        tx.change(Tenant, turn.pubkey, credit_unverified=True)
 
     await turn.write(store)
 
@@ -72,10 +89,24 @@ async def credit(subscription: Subscription, turn: Turn) -> None:
 async def _still_due(turn: Turn, subscription: Subscription, customer_id: str, reference: str) -> int:
     ended_at = subscription.ended_at or 0
     invoices = await read_invoices(turn, since=max(0, ended_at - LOOK_BACK_SECONDS))
-    if unserved_amount(subscription.id, ended_at, invoices, ()) == 0:
+    in_coupons = await turn.write(_give_back_to_coupons, subscription, invoices)
+    if unserved_amount(subscription.id, ended_at, invoices, ()) == 0 and not in_coupons:
         return 0
     amount = unserved_amount(
         subscription.id, ended_at, invoices, await turn.provider.pending_lines(customer_id)
     )
     changes = await turn.provider.balance_changes(customer_id)
-    return amount - sum(change.credit for change in changes if change.reference == reference)
+    return amount - in_coupons - sum(change.credit for change in changes if change.reference == reference)
+
+
+def _give_back_to_coupons(tx: Tx, subscription: Subscription, invoices: Sequence[RemoteInvoice]) -> int:
+    """Time that a coupon paid for goes back to it: else off and on would make credit that never expires."""
+    total = 0
+    for invoice in invoices:
+        share = unserved_share(invoice, subscription.ended_at or 0)
+        if share and invoice.subscription_id == subscription.id:
+            for part in spending.spent_on(tx, invoice.id, "line", "payment"):
+                if part.account != CASH:
+                    spending.give_back_unserved(tx, part, half_up(share * part.amount))
+                    total += half_up(share * part.amount)
+    return total

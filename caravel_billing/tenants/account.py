@@ -7,6 +7,8 @@ from sqlalchemy import ColumnElement, Executable, Table, bindparam, select
 
 from caravel_billing.config import Config
 from caravel_billing.errors import NotFound
+from caravel_billing.money import MICROCENTS
+from caravel_billing.store import credit_records as c
 from caravel_billing.store import records as r
 from caravel_billing.store.transaction import Tx
 
@@ -22,6 +24,9 @@ class Account:
     attempts: list[r.Attempt]  # live ones
     payments: list[r.Payment]  # pending ones
     hints: list[r.Hint]  # unhandled ones
+    cash_microcents: int
+    coupons: list[tuple[c.Coupon, int]]  # active ones with what is left of each, the first to expire first
+    spendings: list[c.Spending]  # those that are pending, and lines that wait for their invoice
 
     @property
     def owed(self) -> list[r.Invoice]:
@@ -31,6 +36,11 @@ class Account:
     def subscription(self) -> r.Subscription | None:
         current_id = self.tenant.stripe_subscription_id
         return next((each for each in self.subscriptions if each.id == current_id), None)
+
+    @property
+    def anchor(self) -> int | None:
+        """Where their billing periods are counted from, while they have any."""
+        return self.subscription.anchor if self.subscription else None
 
     def invoice(self, invoice_id: str) -> r.Invoice | None:
         """None once it is settled."""
@@ -66,6 +76,20 @@ _QUOTES = _of_tenant(r.quotes, r.quotes.c.check_at.is_not(None), by="created_at"
 _ATTEMPTS = _of_tenant(r.attempts, r.attempts.c.ended_at.is_(None))
 _PAYMENTS = _of_tenant(r.payments, r.payments.c.state == "pending")
 _HINTS = _of_tenant(r.hints, r.hints.c.handled_at.is_(None), by="received_at")
+_FUNDS = select(c.balances.c.account, c.balances.c.microcents).where(
+    c.balances.c.tenant == bindparam("tenant")
+)
+_COUPONS = _of_tenant(c.coupons, c.coupons.c.expires_at > bindparam("now"), by="expires_at")
+_SPENDINGS = _of_tenant(
+    c.spendings,
+    (c.spendings.c.state == "pending")
+    | (
+        (c.spendings.c.state == "placed")
+        & (c.spendings.c.kind == "line")
+        & c.spendings.c.invoice_id.is_(None)
+    ),
+    by="created_at",
+)
 
 
 def get_tenant(tx: Tx, pubkey: str, *, lock: bool = False) -> r.Tenant:
@@ -89,7 +113,9 @@ def load_relays(tx: Tx, pubkey: str) -> list[r.Relay]:
 def load_account(tx: Tx, pubkey: str) -> Account:
     tenant = get_tenant(tx, pubkey)
     current_id = tenant.stripe_subscription_id
-    params = {"tenant": pubkey, "subscription": current_id}
+    params = {"tenant": pubkey, "subscription": current_id, "now": tx.now}
+    funds = tx.pairs(_FUNDS, params)
+    coupons = tx.load(c.Coupon, _COUPONS, params) if funds else []
     invoices = tx.load(r.Invoice, _INVOICES, params)
     firsts = (each for each in invoices if each.reason == "first" and each.subscription_id == current_id)
     return Account(
@@ -102,6 +128,9 @@ def load_account(tx: Tx, pubkey: str) -> Account:
         attempts=tx.load(r.Attempt, _ATTEMPTS, params),
         payments=tx.load(r.Payment, _PAYMENTS, params),
         hints=tx.load(r.Hint, _HINTS, params),
+        cash_microcents=funds.get(c.CASH, 0),
+        coupons=[(each, left) for each in coupons if (left := funds.get(each.id, 0) // MICROCENTS) > 0],
+        spendings=tx.load(c.Spending, _SPENDINGS, params) if funds else [],
     )
 
 

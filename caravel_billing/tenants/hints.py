@@ -8,6 +8,7 @@ from caravel_billing.work.queue import mark_tenant_due
 
 COLLECT = "collect"  # try the open invoices now, or the one that is named
 REFRESH = "refresh"  # read the subscription and the invoices from Stripe again
+VERIFY = "verify"  # read the Stripe customer balance again
 
 
 def ask(tx: Tx, pubkey: str, request: str, object_id: str = "") -> None:

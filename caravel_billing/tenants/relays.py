@@ -18,6 +18,7 @@ from caravel_billing.store.records import (
 from caravel_billing.store.transaction import UNNUMBERED, Tx
 from caravel_billing.tenants import activity
 from caravel_billing.tenants.account import ensure_tenant, get_tenant, load_relays
+from caravel_billing.validation import one_line
 from caravel_billing.work.queue import mark_due, mark_tenant_due
 
 MAX_NAME_CHARS = 253
@@ -122,7 +123,7 @@ def save_relay(
     tenant = get_tenant(tx, new.tenant, lock=True)
     new = replace(new, status=status_of(config, tenant, new))
     if activity_type == "fail_relay_sync":
-        details["error"] = error = _one_line(error or "") or "The platform gave no reason."
+        details["error"] = error = one_line((error or "")[:MAX_ERROR_CHARS]) or "The platform gave no reason."
         new = replace(new, synced=False, sync_error=error)
     elif activity_type == "complete_relay_sync":
         new = replace(new, synced=True, sync_error=None)
@@ -196,7 +197,3 @@ def _asks_for_more(config: Config, old: Relay | None, new: Relay) -> bool:
         return True
     before = config.plans_by_id[old.plan]
     return not before.is_paid or plan.amount > before.amount
-
-
-def _one_line(text: str) -> str:
-    return "".join(char if char.isprintable() else " " for char in text[:MAX_ERROR_CHARS]).strip()

@@ -6,7 +6,7 @@ from caravel_billing.clock import HOUR, MINUTE
 from caravel_billing.collection.quotes import manual_quote
 from caravel_billing.errors import Refused, Unavailable
 from caravel_billing.money import MICROCENTS
-from caravel_billing.store.records import Entry
+from caravel_billing.store.credit_records import Entry
 from caravel_billing.store.transaction import Tx
 from tests.stories import open_invoice, past_due, subscriber
 

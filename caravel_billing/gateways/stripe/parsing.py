@@ -47,6 +47,13 @@ def event(body: Json) -> Event:
     return Event(body["id"], body["type"], target.get("id") or "", customer_id)
 
 
+def matters(event: Json) -> bool:
+    """Of all that can change on a customer, only its balance is worth a read."""
+    return event["type"] != "customer.updated" or "balance" in (
+        dig(event, "data", "previous_attributes") or {}
+    )
+
+
 def subscription(body: Json, installation: str) -> RemoteSubscription:
     items = body["items"]["data"]
     ours = dig(body, "metadata", INSTALLATION) == installation
@@ -57,6 +64,7 @@ def subscription(body: Json, installation: str) -> RemoteSubscription:
         items=tuple(map(item, items)),
         created_at=body["created"],
         period_end=max((entry["current_period_end"] for entry in items), default=body["created"]),
+        anchor=body["billing_cycle_anchor"],
         ended_at=body.get("ended_at"),
         tenant=dig(body, "metadata", TENANT) if ours else None,
         cancelled_by_us=dig(body, "cancellation_details", "comment") == CANCELLED_BY_US,
@@ -110,6 +118,9 @@ def invoice(body: Json) -> RemoteInvoice:
             for each in payments
         ),
         payment_id=dig(body, "metadata", PAYMENT),
+        credit_used=(body.get("ending_balance") or 0) - body["starting_balance"]
+        if body["status"] != "draft"
+        else 0,
         given_back=body.get("post_payment_credit_notes_amount") or 0,
     )
 
@@ -127,4 +138,6 @@ def card(body: Json, default_id: str | None) -> Card:
 
 
 def balance_change(body: Json) -> BalanceChange:
-    return BalanceChange(body["id"], -body["amount"], dig(body, "metadata", REFERENCE))
+    return BalanceChange(
+        body["id"], -body["amount"], -body["ending_balance"], dig(body, "metadata", REFERENCE)
+    )

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING
 import anyio
 import stripe
 
+from caravel_billing.clock import DAY
 from caravel_billing.gateways.provider import (
     ENDED,
+    AddedLine,
     BalanceChange,
     Card,
     Event,
@@ -89,14 +91,15 @@ class StripeProvider:
 
     async def add_credit(
         self, customer_id: str, amount: int, *, description: str, reference: str, key: str
-    ) -> None:
+    ) -> BalanceChange:
         params: p.CustomerBalanceTransactionCreateParams = {
             "amount": -amount,
             "currency": self._currency,
             "description": description,
             "metadata": {parsing.REFERENCE: reference},
         }
-        await self.calls.post(f"/v1/customers/{customer_id}/balance_transactions", params, key)
+        path = f"/v1/customers/{customer_id}/balance_transactions"
+        return parsing.balance_change(await self.calls.post(path, params, key))
 
     # Prices
 
@@ -171,6 +174,39 @@ class StripeProvider:
 
     # Invoices
 
+    async def add_line(
+        self,
+        customer_id: str,
+        invoice_id: str | None,
+        amount: int,
+        *,
+        description: str,
+        reference: str,
+        key: str,
+    ) -> None:
+        params: p.InvoiceItemCreateParams = {
+            "customer": customer_id,
+            "amount": amount,
+            "currency": self._currency,
+            "description": description,
+            "metadata": {parsing.REFERENCE: reference},
+        }
+        if invoice_id:
+            params["invoice"] = invoice_id
+        await self.calls.post("/v1/invoiceitems", params, key)
+
+    async def find_line(self, customer_id: str, reference: str, *, since: int) -> AddedLine | None:
+        params: p.InvoiceItemListParams = {"customer": customer_id, "created": {"gte": since - DAY}}
+        try:
+            listed = await self.calls.all("/v1/invoiceitems", params)
+        except ProviderMissing:
+            return None
+        ours = (each for each in listed if parsing.line(each).reference == reference)
+        return next((AddedLine(each["id"], parsing.id_of(each["invoice"])) for each in ours), None)
+
+    async def remove_line(self, line_id: str) -> None:
+        await self.calls.delete(f"/v1/invoiceitems/{line_id}", {})
+
     async def invoice(self, invoice_id: str) -> RemoteInvoice | None:
         body = await self.calls.find(f"/v1/invoices/{invoice_id}", {"expand": _PAYMENTS})
         return await self._invoice(body) if body else None
@@ -222,7 +258,7 @@ class StripeProvider:
     async def events(self, *, since: int) -> AsyncIterator[list[Event]]:
         params: p.EventListParams = {"types": list(EVENT_TYPES), "created": {"gte": since}}
         async for page in self.calls.pages("/v1/events", params):
-            yield [parsing.event(each) for each in page]
+            yield [parsing.event(each) for each in page if parsing.matters(each)]
 
     def _mark(self, tenant: str) -> dict[str, str]:
         return {parsing.TENANT: tenant, parsing.INSTALLATION: self._installation}

@@ -13,6 +13,7 @@ TOLERANCE_SECONDS = 300
 EVENT_TYPES = (
     "customer.subscription.deleted",
     "customer.subscription.updated",
+    "customer.updated",
     "invoice.created",
     "invoice.finalized",
     "invoice.marked_uncollectible",
@@ -36,7 +37,7 @@ def read_webhook(body: bytes, signature: str, secrets: Sequence[str]) -> Event |
         raise BadWebhook("The Stripe-Signature header is missing, wrong, or more than five minutes old.")
     try:
         parsed = json.loads(body)
-        if parsed["type"] not in EVENT_TYPES:
+        if parsed["type"] not in EVENT_TYPES or not parsing.matters(parsed):
             return None
         event = parsing.event(parsed)
         if all(name.isprintable() for name in (event.id, event.object_id, event.customer_id or "")):

@@ -11,6 +11,8 @@ def upgrade() -> None:
     _activities()
     _announcements()
     _attempts()
+    _balances()
+    _coupons()
     _hints()
     _intents()
     _invoices()
@@ -20,7 +22,9 @@ def upgrade() -> None:
     _quotes()
     _relays()
     _runs()
+    _security_log()
     _settings()
+    _spendings()
     _stream_events()
     _subscriptions()
     _tenants()
@@ -40,6 +44,7 @@ def _activities() -> None:
         sa.Column("resource_id", sa.Text(), nullable=False),
         sa.Column("data", sa.JSON(), nullable=False),
         sa.PrimaryKeyConstraint("id"),
+        info={"append_only": False},
         sqlite_autoincrement=True,
     )
     op.create_index("activities_by_resource", "activities", ["resource_id", "id"])
@@ -54,6 +59,7 @@ def _announcements() -> None:
         ),
         sa.Column("body", sa.JSON(), nullable=False),
         sa.PrimaryKeyConstraint("id"),
+        info={"append_only": False},
         sqlite_autoincrement=True,
     )
 
@@ -73,6 +79,7 @@ def _attempts() -> None:
         sa.Column("outcome", sa.Text(), nullable=True),
         sa.Column("reason", sa.Text(), nullable=True),
         sa.PrimaryKeyConstraint("id"),
+        info={"append_only": False},
         sqlite_autoincrement=False,
     )
     op.create_index("attempts_by_tenant", "attempts", ["tenant", "ended_at"])
@@ -86,6 +93,36 @@ def _attempts() -> None:
     )
 
 
+def _balances() -> None:
+    op.create_table(
+        "balances",
+        sa.Column("tenant", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("account", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("microcents", sa.BigInteger(), nullable=False),
+        sa.PrimaryKeyConstraint("tenant", "account"),
+        info={"append_only": False},
+        sqlite_autoincrement=False,
+    )
+
+
+def _coupons() -> None:
+    op.create_table(
+        "coupons",
+        sa.Column("id", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("tenant", sa.Text(), nullable=False),
+        sa.Column("amount", sa.BigInteger(), nullable=False),
+        sa.Column("periods", sa.BigInteger(), nullable=False),
+        sa.Column("description", sa.Text(), nullable=False),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.Column("expires_at", sa.BigInteger(), nullable=False),
+        sa.Column("revoked_at", sa.BigInteger(), nullable=True),
+        sa.PrimaryKeyConstraint("id"),
+        info={"append_only": False},
+        sqlite_autoincrement=False,
+    )
+    op.create_index("coupons_by_tenant", "coupons", ["tenant", "expires_at"])
+
+
 def _hints() -> None:
     op.create_table(
         "hints",
@@ -96,6 +133,7 @@ def _hints() -> None:
         sa.Column("received_at", sa.BigInteger(), nullable=False),
         sa.Column("handled_at", sa.BigInteger(), nullable=True),
         sa.PrimaryKeyConstraint("id"),
+        info={"append_only": False},
         sqlite_autoincrement=False,
     )
     op.create_index(
@@ -115,6 +153,7 @@ def _intents() -> None:
         sa.Column("params", sa.JSON(), nullable=False),
         sa.Column("created_at", sa.BigInteger(), nullable=False),
         sa.PrimaryKeyConstraint("purpose"),
+        info={"append_only": False},
         sqlite_autoincrement=False,
     )
 
@@ -141,6 +180,8 @@ def _invoices() -> None:
         sa.Column("missing", sa.Boolean(), nullable=False),
         sa.Column("paid_at", sa.BigInteger(), nullable=True),
         sa.Column("paid_by", sa.Text(), nullable=True),
+        sa.Column("credit_used", sa.BigInteger(), nullable=False),
+        sa.Column("prepared", sa.Boolean(), nullable=False),
         sa.Column("overdue", sa.Boolean(), nullable=False),
         sa.Column("failed_at", sa.BigInteger(), nullable=True),
         sa.Column("tried_at", sa.BigInteger(), nullable=True),
@@ -151,6 +192,7 @@ def _invoices() -> None:
         sa.Column("wallet_failure", sa.Text(), nullable=True),
         sa.Column("card_failure", sa.Text(), nullable=True),
         sa.PrimaryKeyConstraint("id"),
+        info={"append_only": False},
         sqlite_autoincrement=False,
     )
     op.create_index("invoices_by_status", "invoices", ["status", "id"])
@@ -172,10 +214,12 @@ def _ledger() -> None:
         sa.Column("created_at", sa.BigInteger(), nullable=False),
         sa.Column("metadata", sa.JSON(), nullable=False),
         sa.PrimaryKeyConstraint("id"),
+        info={"append_only": True},
         sqlite_autoincrement=True,
     )
     op.create_index("ledger_by_tenant", "ledger", ["tenant", "id"])
     op.create_index("ledger_once_per_source", "ledger", ["source"], unique=True)
+    _append_only("ledger")
 
 
 def _notices() -> None:
@@ -193,6 +237,7 @@ def _notices() -> None:
         sa.Column("ended_at", sa.BigInteger(), nullable=True),
         sa.Column("outcome", sa.Text(), nullable=True),
         sa.PrimaryKeyConstraint("id"),
+        info={"append_only": False},
         sqlite_autoincrement=True,
     )
     op.create_index("notices_by_recipient", "notices", ["recipient", "ended_at"])
@@ -211,6 +256,7 @@ def _payments() -> None:
         sa.Column("state", sa.Text(), nullable=False),
         sa.Column("note", sa.Text(), nullable=True),
         sa.PrimaryKeyConstraint("id"),
+        info={"append_only": False},
         sqlite_autoincrement=False,
     )
     op.create_index(
@@ -242,6 +288,7 @@ def _quotes() -> None:
         sa.Column("paid_at", sa.BigInteger(), nullable=True),
         sa.Column("received_msats", sa.BigInteger(), nullable=True),
         sa.PrimaryKeyConstraint("payment_hash"),
+        info={"append_only": False},
         sqlite_autoincrement=False,
     )
     op.create_index("quotes_by_tenant", "quotes", ["tenant", "created_at"])
@@ -270,6 +317,7 @@ def _relays() -> None:
         sa.Column("platform_seq", sa.BigInteger(), nullable=False),
         sa.Column("billing_seq", sa.BigInteger(), nullable=False),
         sa.PrimaryKeyConstraint("id"),
+        info={"append_only": False},
         sqlite_autoincrement=False,
     )
     op.create_index("relays_by_subdomain", "relays", ["subdomain"])
@@ -284,7 +332,24 @@ def _runs() -> None:
         sa.Column("finished_at", sa.BigInteger(), nullable=False),
         sa.Column("counts", sa.JSON(), nullable=False),
         sa.PrimaryKeyConstraint("schedule", "slot"),
+        info={"append_only": False},
         sqlite_autoincrement=False,
+    )
+
+
+def _security_log() -> None:
+    op.create_table(
+        "security_log",
+        sa.Column(
+            "id", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), autoincrement=True, nullable=False
+        ),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.Column("admin", sa.Text(), nullable=False),
+        sa.Column("action", sa.Text(), nullable=False),
+        sa.Column("details", sa.JSON(), nullable=False),
+        sa.PrimaryKeyConstraint("id"),
+        info={"append_only": False},
+        sqlite_autoincrement=True,
     )
 
 
@@ -294,8 +359,30 @@ def _settings() -> None:
         sa.Column("name", sa.Text(), autoincrement=False, nullable=False),
         sa.Column("value", sa.Text(), nullable=False),
         sa.PrimaryKeyConstraint("name"),
+        info={"append_only": False},
         sqlite_autoincrement=False,
     )
+
+
+def _spendings() -> None:
+    op.create_table(
+        "spendings",
+        sa.Column("id", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("tenant", sa.Text(), nullable=False),
+        sa.Column("kind", sa.Text(), nullable=False),
+        sa.Column("account", sa.Text(), nullable=False),
+        sa.Column("amount", sa.BigInteger(), nullable=False),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.Column("state", sa.Text(), nullable=False),
+        sa.Column("customer_id", sa.Text(), nullable=True),
+        sa.Column("invoice_id", sa.Text(), nullable=True),
+        sa.PrimaryKeyConstraint("id"),
+        info={"append_only": False},
+        sqlite_autoincrement=False,
+    )
+    op.create_index("spendings_by_age", "spendings", ["created_at"])
+    op.create_index("spendings_by_invoice", "spendings", ["invoice_id"])
+    op.create_index("spendings_by_tenant", "spendings", ["tenant", "state"])
 
 
 def _stream_events() -> None:
@@ -307,6 +394,7 @@ def _stream_events() -> None:
         sa.Column("error", sa.Text(), nullable=True),
         sa.Column("text", sa.Text(), nullable=True),
         sa.PrimaryKeyConstraint("id"),
+        info={"append_only": False},
         sqlite_autoincrement=False,
     )
     op.create_index("stream_events_by_age", "stream_events", ["received_at"])
@@ -320,10 +408,12 @@ def _subscriptions() -> None:
         sa.Column("status", sa.Text(), nullable=False),
         sa.Column("items", sa.JSON(), nullable=False),
         sa.Column("period_end", sa.BigInteger(), nullable=False),
+        sa.Column("anchor", sa.BigInteger(), nullable=False),
         sa.Column("ended_at", sa.BigInteger(), nullable=True),
         sa.Column("ended_by_us", sa.Boolean(), nullable=False),
         sa.Column("credit_due", sa.Boolean(), nullable=False),
         sa.PrimaryKeyConstraint("id"),
+        info={"append_only": False},
         sqlite_autoincrement=False,
     )
     op.create_index("subscriptions_by_tenant", "subscriptions", ["tenant"])
@@ -347,10 +437,13 @@ def _tenants() -> None:
         sa.Column("suspended_at", sa.BigInteger(), nullable=True),
         sa.Column("suspension_cause", sa.Text(), nullable=True),
         sa.Column("resuming_since", sa.BigInteger(), nullable=True),
+        sa.Column("stripe_credit", sa.BigInteger(), nullable=False),
+        sa.Column("credit_unverified", sa.Boolean(), nullable=False),
         sa.Column("unreachable_since", sa.BigInteger(), nullable=True),
         sa.Column("burst_began_ms", sa.BigInteger(), nullable=True),
         sa.Column("changed_at_ms", sa.BigInteger(), nullable=True),
         sa.PrimaryKeyConstraint("pubkey"),
+        info={"append_only": False},
         sqlite_autoincrement=False,
     )
     op.create_index("tenants_by_customer", "tenants", ["stripe_customer_id"], unique=True)
@@ -368,6 +461,7 @@ def _work() -> None:
         sa.Column("failures", sa.BigInteger(), nullable=False),
         sa.Column("error", sa.Text(), nullable=True),
         sa.PrimaryKeyConstraint("kind", "key"),
+        info={"append_only": False},
         sqlite_autoincrement=False,
     )
     op.create_index(
@@ -384,3 +478,22 @@ def _work() -> None:
         sqlite_where=sa.text("lease_until_ms IS NOT NULL"),
         postgresql_where=sa.text("lease_until_ms IS NOT NULL"),
     )
+
+
+def _append_only(table: str) -> None:
+    refusal = f"'{table} is append-only: undo a mistake with a new entry'"
+    if op.get_bind().dialect.name == "sqlite":
+        for verb in ("update", "delete"):
+            op.execute(
+                f"CREATE TRIGGER {table}_no_{verb} BEFORE {verb} ON {table} "
+                f"BEGIN SELECT RAISE(ABORT, {refusal}); END"
+            )
+    else:
+        op.execute(
+            f"CREATE FUNCTION {table}_refuse() RETURNS trigger LANGUAGE plpgsql "
+            f"AS $$ BEGIN RAISE {refusal} USING ERRCODE = 'restrict_violation'; END $$"
+        )
+        op.execute(
+            f"CREATE TRIGGER {table}_append_only BEFORE UPDATE OR DELETE ON {table} "
+            f"FOR EACH ROW EXECUTE FUNCTION {table}_refuse()"
+        )

@@ -1,0 +1,14 @@
+"""Who changed what by their own authority: stored with the change, and logged once it is committed."""
+
+import structlog
+
+from caravel_billing.store.records import AdminAction
+from caravel_billing.store.transaction import UNNUMBERED, Tx
+
+log = structlog.get_logger()
+
+
+def record(tx: Tx, admin: str, action: str, **details: object) -> None:
+    """`admin` is a pubkey, or `cli:USER` for a command."""
+    tx.add(AdminAction(UNNUMBERED, tx.now, admin, action, details))
+    tx.after_commit.append(lambda: log.warning("security", admin=admin, action=action, **details))
