@@ -18,9 +18,12 @@ from sqlalchemy import func, select
 
 from caravel_billing import keys
 from caravel_billing.clock import DAY
+from caravel_billing.collection.deposits import request_deposit
 from caravel_billing.collection.quotes import manual_quote
 from caravel_billing.config import parse_config
 from caravel_billing.config.loading import put
+from caravel_billing.credit import coupons, gifts
+from caravel_billing.credit.balance import read_funds
 from caravel_billing.daemon import Daemon
 from caravel_billing.gateways.provider import ENDED
 from caravel_billing.gateways.stripe.calls import StripeCalls
@@ -243,6 +246,24 @@ class World:
         await self.advance(60)
         return sats
 
+    async def deposit(self, tenant, amount):
+        """Asks for one, pays it from an outside wallet, and waits a minute."""
+        self.lightning.pay_from_outside((await request_deposit(self.parts, tenant, amount)).bolt11)
+        await self.advance(60)
+
+    async def gift(self, tenant, amount):
+        key = f"gift {next(self._numbers)}"
+        await self.db.write(gifts.give, tenant, amount=amount, reason="Thanks", admin="test", key=key)
+        await self.advance(QUIET_SECONDS)
+
+    async def coupon(self, tenant, amount, periods=2):
+        """Gives the coupon's id."""
+        made = await self.db.write(
+            coupons.create, tenant, amount=amount, periods=periods, description="Welcome", admin="test"
+        )
+        await self.advance(QUIET_SECONDS)
+        return made.coupon.id
+
     async def in_dashboard(self, method, path, **params):
         """What the operator does in Stripe's Dashboard, or a tenant in its portal."""
         result = self.stripe.call(method, path, **params)
@@ -253,6 +274,9 @@ class World:
 
     async def tenant(self, pubkey):
         return await self.db.read(lambda tx: tx.get(Tenant, pubkey))
+
+    async def funds(self, tenant):
+        return await self.db.read(read_funds, tenant)
 
     async def relay(self, relay_id):
         return await self.db.read(lambda tx: tx.get(Relay, relay_id))
