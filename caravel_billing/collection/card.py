@@ -8,8 +8,10 @@ from caravel_billing.clock import MINUTE
 from caravel_billing.gateways.provider import Card, CardDeclined, ProviderFailed, ProviderRefused
 from caravel_billing.invoices.mirror import keep_invoices, read_invoice
 from caravel_billing.invoices.reading import get_invoice
+from caravel_billing.parts import Parts
 from caravel_billing.store.records import Attempt, Invoice, Tenant, attempts
 from caravel_billing.store.transaction import Tx
+from caravel_billing.tenants.account import get_tenant
 from caravel_billing.tenants.commands import offer_means
 from caravel_billing.tenants.turn import Step, Turn
 
@@ -42,20 +44,28 @@ def next_step(attempt: Attempt) -> Step:
 
 
 async def notice_new_card(turn: Turn) -> None:
-    """A new card becomes the default where there is none that works, and is tried at once."""
-    customer_id = turn.tenant.stripe_customer_id
-    cards = await turn.provider.cards(customer_id) if customer_id else []
-    if not (customer_id and cards) or cards[0].id == turn.tenant.newest_card_id:
+    await welcome_newest(turn.parts, turn.tenant, key=turn.new_key())
+
+
+async def welcome_newest(parts: Parts, tenant: Tenant, *, key: str) -> None:
+    """A new card becomes the default where there is none that works, and is tried at once.
+
+    Both the request that added it and its webhook come here, and only the first starts a round.
+    """
+    customer_id = tenant.stripe_customer_id
+    cards = await parts.provider.cards(customer_id) if customer_id else []
+    if not (customer_id and cards) or cards[0].id == tenant.newest_card_id:
         return
-    if not any(card.is_default and card.id != turn.tenant.resting_card_id for card in cards):
+    if not any(card.is_default and card.id != tenant.resting_card_id for card in cards):
         with suppress(ProviderRefused):  # it has been removed again
-            await turn.provider.set_default_card(customer_id, cards[0].id, key=turn.new_key())
+            await parts.provider.set_default_card(customer_id, cards[0].id, key=key)
 
     def store(tx: Tx) -> None:
-        tx.change(Tenant, turn.pubkey, newest_card_id=cards[0].id)
-        offer_means(tx, turn.pubkey)
+        if get_tenant(tx, tenant.pubkey, lock=True).newest_card_id != cards[0].id:
+            tx.change(Tenant, tenant.pubkey, newest_card_id=cards[0].id)
+            offer_means(tx, tenant.pubkey)
 
-    await turn.write(store)
+    await parts.db.write(store)
 
 
 async def _charge(attempt: Attempt, turn: Turn) -> None:

@@ -123,6 +123,20 @@ class Card:
     exp_month: int
     exp_year: int
     is_default: bool
+    customer_id: str | None
+
+
+@dataclass(frozen=True)
+class Charge:
+    id: str
+    amount: int
+    amount_refunded: int
+    currency: str
+    status: Literal["succeeded", "pending", "failed"]
+    brand: str
+    last4: str
+    invoice_id: str | None
+    created_at: int
 
 
 @dataclass(frozen=True)
@@ -139,14 +153,29 @@ class AddedLine:
     invoice_id: str | None
 
 
-class PaymentProvider(Protocol):
+class CardProvider(Protocol):
+    async def cards(self, customer_id: str) -> list[Card]: ...
+
+    async def find_card(self, card_id: str) -> Card | None:
+        """Whoever's it is. The id may be any text."""
+
+    async def attach_card(self, customer_id: str, card: Card, *, key: str) -> None: ...
+    async def detach_card(self, card: Card, *, key: str) -> None: ...
+    async def set_default_card(self, customer_id: str, card_id: str, *, key: str) -> None: ...
+    async def charges(self, customer_id: str) -> list[Charge]: ...
+
+    async def card_setup_url(
+        self, customer_id: str, *, success_url: str, cancel_url: str, reference: str
+    ) -> str:
+        """A page that saves a card and charges nothing."""
+
+
+class PaymentProvider(CardProvider, Protocol):
     """Lists come newest first. A `key` makes a write happen once, however often it is sent."""
 
     async def find_customer(self, tenant: str) -> str | None: ...
     async def create_customer(self, tenant: str, *, key: str) -> str: ...
     async def portal_url(self, customer_id: str, return_url: str | None) -> str: ...
-    async def cards(self, customer_id: str) -> list[Card]: ...
-    async def set_default_card(self, customer_id: str, card_id: str, *, key: str) -> None: ...
     async def balance_changes(self, customer_id: str) -> list[BalanceChange]: ...
 
     async def add_credit(

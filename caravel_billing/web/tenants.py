@@ -10,6 +10,7 @@ from pydantic import BaseModel, SecretStr
 from caravel_billing.config import Config
 from caravel_billing.errors import InvalidInput
 from caravel_billing.invoices.reading import list_invoices
+from caravel_billing.parts import Parts
 from caravel_billing.store.paging import read_page
 from caravel_billing.store.records import Relay, Tenant, relays, tenants
 from caravel_billing.subscriptions.customers import portal_url
@@ -83,11 +84,15 @@ async def create_portal_session(
     parts: AppParts, tenant: TenantPubkey, return_url: str = ""
 ) -> Ok[PortalView]:
     """A link to Stripe's Customer Portal, which leads back to `return_url` or else to the pay page."""
+    url = await portal_url(parts, tenant, await way_back(parts, tenant, return_url))
+    return Ok(data=PortalView(url=url))
+
+
+async def way_back(parts: Parts, pubkey: str, return_url: str | None) -> str:
+    """Where a page of Stripe's leads afterwards: to `return_url`, or else to the pay page."""
     if return_url and not is_within(return_url, _return_origins(parts.config)):
         raise InvalidInput("return_url must be at one of server.allow_origins.", code="invalid-return-url")
-    pay_page = account.pay_url(parts.config, await parts.db.read(account.get_tenant, tenant))
-    url = await portal_url(parts, tenant, return_url or pay_page)
-    return Ok(data=PortalView(url=url))
+    return return_url or account.pay_url(parts.config, await parts.db.read(account.get_tenant, pubkey))
 
 
 def is_within(url: str, origins: Iterable[str]) -> bool:

@@ -6,7 +6,7 @@ import pytest
 
 from caravel_billing.sandbox.people import Person
 from tests.web.conftest import refusal
-from tests.world import secret_of
+from tests.world import BAD_CARD, secret_of
 
 # The statuses for a stranger, another tenant, the owner and an admin.
 ANYONE = (200, 200, 200, 200)
@@ -28,6 +28,11 @@ ACCESS = {
     "GET /tenants/{pubkey}/relays": OWNER,
     "GET /tenants/{pubkey}/invoices": OWNER,
     "GET /tenants/{pubkey}/stripe/session": OWNER,
+    "GET /tenants/{pubkey}/cards": OWNER,
+    "POST /tenants/{pubkey}/cards": OWNER,
+    "DELETE /tenants/{pubkey}/cards/{id}": OWNER,
+    "POST /tenants/{pubkey}/cards/{id}/default": OWNER,
+    "GET /tenants/{pubkey}/charges": OWNER,
     "GET /relays": ADMIN,
     "POST /relays": (401, 403, 201, 201),  # for the owner
     "GET /relays/{id}": OWNER,
@@ -73,6 +78,8 @@ def prepare(world, owner, invoice_id):
             ids["relays"] = relay.id
         if template.endswith("/reactivate"):
             await world.commands.deactivate_relay(relay.id)
+        if "/cards/" in template:
+            ids["tenants"] = await world.add_card(owner.pubkey, BAD_CARD)
         params = {"pubkey": owner.pubkey, "id": ids.get(template.split("/")[1])}
         return params, {"tenant": owner.pubkey, "subdomain": next(names), "plan": "free"}
 

@@ -4,7 +4,6 @@ from typing import Any, Literal
 
 from caravel_billing.gateways.provider import (
     BalanceChange,
-    Card,
     Event,
     Item,
     Line,
@@ -122,18 +121,6 @@ def invoice(body: Json) -> RemoteInvoice:
         if body["status"] != "draft"
         else 0,
         given_back=body.get("post_payment_credit_notes_amount") or 0,
-    )
-
-
-def card(body: Json, default_id: str | None) -> Card:
-    details = body.get("card") or {}
-    return Card(
-        id=body["id"],
-        brand=details.get("brand") or body["type"],
-        last4=details.get("last4") or "",
-        exp_month=details.get("exp_month") or 0,
-        exp_year=details.get("exp_year") or 0,
-        is_default=body["id"] == default_id,
     )
 
 

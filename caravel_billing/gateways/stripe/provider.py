@@ -14,7 +14,6 @@ from caravel_billing.gateways.provider import (
     ENDED,
     AddedLine,
     BalanceChange,
-    Card,
     Event,
     ItemChange,
     Line,
@@ -25,6 +24,7 @@ from caravel_billing.gateways.provider import (
 )
 from caravel_billing.gateways.stripe import parsing
 from caravel_billing.gateways.stripe.calls import Json, StripeCalls
+from caravel_billing.gateways.stripe.cards import StripeCards
 from caravel_billing.gateways.stripe.webhooks import EVENT_TYPES
 
 if TYPE_CHECKING:
@@ -46,11 +46,10 @@ async def connect(secret_key: str, api_base: str, requests_per_second: int) -> A
             await http.close_async()  # type: ignore[no-untyped-call]
 
 
-class StripeProvider:
+class StripeProvider(StripeCards):
     def __init__(self, calls: StripeCalls, *, installation: str, currency: str) -> None:
-        self.calls = calls
+        super().__init__(calls, currency=currency)
         self._installation = installation
-        self._currency = currency
 
     # Customers
 
@@ -72,18 +71,6 @@ class StripeProvider:
         if return_url:
             params["return_url"] = return_url
         return str((await self.calls.post("/v1/billing_portal/sessions", params, None))["url"])
-
-    async def cards(self, customer_id: str) -> list[Card]:
-        customer = await self.calls.find(f"/v1/customers/{customer_id}")
-        if customer is None or customer.get("deleted"):
-            return []
-        default_id = parsing.dig(customer, "invoice_settings", "default_payment_method")
-        listed = await self.calls.all(f"/v1/customers/{customer_id}/payment_methods", {})
-        return [parsing.card(each, default_id) for each in listed]
-
-    async def set_default_card(self, customer_id: str, card_id: str, *, key: str) -> None:
-        params: p.CustomerUpdateParams = {"invoice_settings": {"default_payment_method": card_id}}
-        await self.calls.post(f"/v1/customers/{customer_id}", params, key)
 
     async def balance_changes(self, customer_id: str) -> list[BalanceChange]:
         listed = await self.calls.all(f"/v1/customers/{customer_id}/balance_transactions", {})

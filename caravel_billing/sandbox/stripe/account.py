@@ -40,6 +40,7 @@ class Account:
         self.test_agendas: dict[str, Agenda] = {}
         # What Stripe knows but does not show on the object, by the object's id.
         self.card_tokens: dict[str, str] = {}
+        self.spent_cards: set[str] = set()  # detached, and so never to be attached again
         self.invoice_lines: dict[str, list[Obj]] = {}
         self.periods_billed: dict[str, int] = {}
         self.last_billed: dict[str, tuple[Obj, int]] = {}

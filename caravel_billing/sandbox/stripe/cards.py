@@ -19,12 +19,14 @@ class Card:
     last4: str
     outcome: Literal["succeeds", "declined", "needs_authentication", "processing"]
     advice_code: str | None = None
+    attaches: bool = True
 
 
 TEST_CARDS = {
     "pm_card_visa": Card("visa", "4242", "succeeds"),
     "pm_card_mastercard": Card("mastercard", "4444", "succeeds"),
     "pm_card_chargeCustomerFail": Card("visa", "0341", "declined", "try_again_later"),
+    "pm_card_chargeDeclined": Card("visa", "0002", "declined", "try_again_later", attaches=False),
     "pm_card_authenticationRequired": Card("visa", "3184", "needs_authentication"),
     # Stripe has no such tokens; these reach outcomes that real cards have.
     "pm_card_doNotTryAgain": Card("visa", "9979", "declined", "do_not_try_again"),
@@ -84,18 +86,24 @@ def attached_card(account: Account, customer_id: str, method_id: str, param: str
     return method
 
 
-routes.retrieve("/v1/payment_methods/{id}", "PaymentMethodRetrieveParams", "payment_method")
+@routes.on("GET /v1/payment_methods/{id}", "PaymentMethodRetrieveParams", "payment_method")
+def retrieve_method(account: Account, params: Params, method_id: str) -> Obj:
+    if method_id in TEST_CARDS:
+        return new_card(account, method_id)
+    return account.find("payment_method", method_id)
 
 
 @routes.on("POST /v1/payment_methods/{id}/attach", "PaymentMethodAttachParams", "payment_method", "customer")
 def attach_method(account: Account, params: Params, method_id: str) -> Obj:
     customer = account.find("customer", params.get("customer", ""), "customer")
-    if method_id in TEST_CARDS:
-        return attach(account, new_card(account, method_id), customer["id"])
-    method = account.find("payment_method", method_id)
-    if method["customer"] != customer["id"]:
+    method = retrieve_method(account, params, method_id)
+    if method["customer"] == customer["id"]:
+        return method
+    if method["customer"] or method["id"] in account.spent_cards:
         raise Refusal("This payment method belongs to another customer, or was detached, and cannot be used.")
-    return method
+    if not behaviour(account, method).attaches:
+        raise Refusal("Your card was declined.", status=402, type="card_error", code="card_declined")
+    return attach(account, method, customer["id"])
 
 
 @routes.on("POST /v1/payment_methods/{id}/detach", "PaymentMethodDetachParams", "payment_method")
@@ -104,6 +112,7 @@ def detach_method(account: Account, params: Params, method_id: str) -> Obj:
     if not method["customer"]:
         raise Refusal("The payment method is not attached to a customer, so detachment is impossible.")
     customer = account.objects[method["customer"]]
+    account.spent_cards.add(method_id)
     account.unshelve(method, customer["id"])
     account.change(method, "payment_method.detached", customer=None)
     if customer["invoice_settings"]["default_payment_method"] == method_id:

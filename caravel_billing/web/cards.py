@@ -1,0 +1,98 @@
+"""Routes about a tenant's cards and what was charged to them."""
+
+from collections.abc import Sequence
+from typing import Literal, TypeVar
+
+from fastapi import APIRouter
+from pydantic import BaseModel
+
+from caravel_billing.gateways.provider import Card, Charge
+from caravel_billing.store.paging import Page, UnknownCursor
+from caravel_billing.subscriptions import cards
+from caravel_billing.web.access import AppParts, TenantPubkey
+from caravel_billing.web.envelope import Ok
+from caravel_billing.web.paging import Paging
+from caravel_billing.web.tenants import way_back
+from caravel_billing.web.views import View
+
+Listed = TypeVar("Listed", Card, Charge)
+
+router = APIRouter(prefix="/tenants/{pubkey}", tags=["cards"])
+
+
+class NewCard(BaseModel):
+    payment_method: str | None = None
+    return_url: str | None = None
+
+
+class CardView(View):
+    id: str
+    brand: str
+    last4: str
+    exp_month: int
+    exp_year: int
+    is_default: bool
+
+
+class CheckoutView(View):
+    url: str
+
+
+class ChargeView(View):
+    id: str
+    amount: int
+    amount_refunded: int
+    currency: str
+    status: Literal["succeeded", "pending", "failed"]
+    brand: str
+    last4: str
+    invoice_id: str | None
+    created_at: int
+
+
+@router.get("/cards")
+async def list_cards(parts: AppParts, tenant: TenantPubkey, page: Paging) -> Ok[list[CardView]]:
+    """Newest first."""
+    found = _page_of(await cards.list_cards(parts, tenant), page)
+    return Ok(data=[CardView.model_validate(card) for card in found])
+
+
+@router.post("/cards")
+async def add_card(
+    parts: AppParts, tenant: TenantPubkey, new: NewCard | None = None
+) -> Ok[CardView | CheckoutView]:
+    """Adds `payment_method`. Without one, gives a link to Stripe Checkout that leads back to `return_url`."""
+    new = new or NewCard()
+    back = await way_back(parts, tenant, new.return_url)
+    if new.payment_method is not None:
+        return Ok(data=CardView.model_validate(await cards.add_card(parts, tenant, new.payment_method)))
+    url = await cards.setup_url(parts, tenant, success_url=back, cancel_url=back, reference=tenant)
+    return Ok(data=CheckoutView(url=url))
+
+
+@router.delete("/cards/{id}")
+async def remove_card(parts: AppParts, tenant: TenantPubkey, id: str) -> Ok[CardView]:
+    """Gives the card as it was. The newest of the rest takes the place of a default."""
+    return Ok(data=CardView.model_validate(await cards.remove_card(parts, tenant, id)))
+
+
+@router.post("/cards/{id}/default")
+async def make_card_default(parts: AppParts, tenant: TenantPubkey, id: str) -> Ok[CardView]:
+    """Open invoices are collected at once."""
+    return Ok(data=CardView.model_validate(await cards.make_default(parts, tenant, id)))
+
+
+@router.get("/charges")
+async def list_charges(parts: AppParts, tenant: TenantPubkey, page: Paging) -> Ok[list[ChargeView]]:
+    """Newest first, failed ones too."""
+    found = _page_of(await cards.list_charges(parts, tenant), page)
+    return Ok(data=[ChargeView.model_validate(charge) for charge in found])
+
+
+def _page_of(items: Sequence[Listed], page: Page) -> Sequence[Listed]:
+    """Cut here, since Stripe would take another tenant's id for a cursor."""
+    ids = [item.id for item in items]
+    if page.after is not None and page.after not in ids:
+        raise UnknownCursor
+    start = 0 if page.after is None else ids.index(page.after) + 1
+    return items[start:][: page.limit]
