@@ -18,6 +18,7 @@ from caravel_billing.tenants.turn import Step, Turn
 MAX_TRIES = 5
 RESTING = "its issuer has asked us not to try it again"
 NOT_CHARGED = "it could not be charged"
+_DO_NOT_RETRY = "do_not_retry"  # the stored reason of an attempt after which its card rests
 
 
 def chosen_card(cards: Sequence[Card]) -> Card | None:
@@ -25,12 +26,17 @@ def chosen_card(cards: Sequence[Card]) -> Card | None:
     return next((card for card in cards if card.is_default), cards[0] if cards else None)
 
 
+def _resting_card_ids(tx: Tx, pubkey: str) -> set[str]:
+    barred = (attempts.c.method == "card") & (attempts.c.reason == _DO_NOT_RETRY)
+    return {attempt.target for attempt in tx.find(Attempt, attempts.c.tenant == pubkey, barred)}
+
+
 async def begin(turn: Turn, invoice: Invoice) -> bool:
     """Stores an attempt. False when there is no card to try."""
     card = chosen_card(await turn.provider.cards(invoice.customer)) if invoice.customer else None
     if card is None:
         return False
-    if card.id == turn.tenant.resting_card_id:
+    if card.id in await turn.parts.db.read(_resting_card_ids, turn.pubkey):
         await turn.write(Tx.change, Invoice, invoice.id, card_failure=RESTING)
         return False
     await turn.write(
@@ -56,7 +62,8 @@ async def welcome_newest(parts: Parts, tenant: Tenant, *, key: str) -> None:
     cards = await parts.provider.cards(customer_id) if customer_id else []
     if not (customer_id and cards) or cards[0].id == tenant.newest_card_id:
         return
-    if not any(card.is_default and card.id != tenant.resting_card_id for card in cards):
+    resting = await parts.db.read(_resting_card_ids, tenant.pubkey)
+    if not any(card.is_default and card.id not in resting for card in cards):
         with suppress(ProviderRefused):  # it has been removed again
             await parts.provider.set_default_card(customer_id, cards[0].id, key=key)
 
@@ -105,8 +112,8 @@ def _end_without_verdict(tx: Tx, attempt: Attempt) -> None:
 
 def _end(tx: Tx, attempt: Attempt, reason: str | None, rests: bool) -> None:
     outcome = "failed" if reason else "processing"
-    tx.change(Attempt, attempt.id, ended_at=tx.now, outcome=outcome, reason=reason)
+    tx.change(
+        Attempt, attempt.id, ended_at=tx.now, outcome=outcome, reason=_DO_NOT_RETRY if rests else reason
+    )
     # A payment that is processing leaves the round here, to be ended only if that payment fails.
     tx.change(Invoice, attempt.invoice_id, card_failure=reason or NOT_CHARGED, round_step="notice")
-    if rests:
-        tx.change(Tenant, attempt.tenant, resting_card_id=attempt.target)

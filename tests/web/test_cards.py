@@ -74,7 +74,7 @@ async def test_each_change_of_card_starts_one_round_whenever_its_webhook_comes(
 
 async def test_a_resting_card_stays_resting_when_made_the_default(cards, invoice_id):
     resting = await cards.add(RESTS)
-    await cards.add(BAD_CARD)
+    await cards.add(RESTS)
     await cards.do("POST", f"/{resting}/default")
     assert await cards.tries() == ["failed"] * 2
 
