@@ -40,6 +40,16 @@ def relay_history(tx: Tx, relay_id: str, page: Page) -> list[Activity]:
     return read_page(tx, Activity, page, its_own, by=activities.c.created_at, descending=True)
 
 
+async def next_batch(db: Database, after: int) -> list[Activity]:
+    """The next few above `after`. It waits until there is one."""
+    while True:
+        more = db.next_signal(SIGNAL)
+        if batch := await db.read(activities_after, after):
+            return batch
+        with anyio.move_on_after(POLL_SECONDS):
+            await more.wait()
+
+
 class ActivityBus:
     def __init__(self, db: Database) -> None:
         self._db = db
@@ -47,15 +57,6 @@ class ActivityBus:
     async def subscribe(self, after: int = 0) -> AsyncIterator[Activity]:
         """Every activity whose id is above `after`, in order, and then each new one as it is committed."""
         while True:
-            for activity in await self.next_batch(after):
+            for activity in await next_batch(self._db, after):
                 yield activity
                 after = activity.id
-
-    async def next_batch(self, after: int) -> list[Activity]:
-        """The next few above `after`. It waits until there is one."""
-        while True:
-            more = self._db.next_signal(SIGNAL)
-            if batch := await self._db.read(activities_after, after):
-                return batch
-            with anyio.move_on_after(POLL_SECONDS):
-                await more.wait()

@@ -8,10 +8,10 @@ import structlog
 from fastapi import APIRouter, Header, Request
 from fastapi.responses import StreamingResponse
 
-from caravel_billing.store.database import DatabaseUnavailable
+from caravel_billing.store.database import Database, DatabaseUnavailable
 from caravel_billing.store.paging import read_page, serial_cursor
 from caravel_billing.store.records import Activity
-from caravel_billing.tenants.activity import ActivityBus
+from caravel_billing.tenants.activity import next_batch
 from caravel_billing.web.access import ADMINS_ONLY, AppParts
 from caravel_billing.web.envelope import Ok
 from caravel_billing.web.paging import Paging
@@ -41,15 +41,15 @@ async def list_activity(
         return Ok(data=[FeedView.model_validate(activity) for activity in found])
     # A client that reconnects repeats its first URL, so the header is the newer of the two.
     after = serial_cursor(last_event_id or page.after or "0")
-    events = _events(ActivityBus(parts.db), after, request.app.state.stopping)
+    events = _events(parts.db, after, request.app.state.stopping)
     return StreamingResponse(events, media_type=EVENT_STREAM, headers=HEADERS)
 
 
-async def _events(bus: ActivityBus, after: int, stopping: anyio.Event) -> AsyncIterator[str]:
+async def _events(db: Database, after: int, stopping: anyio.Event) -> AsyncIterator[str]:
     yield KEEP_ALIVE  # some proxies pass the headers on only with the first bytes
     while not stopping.is_set():
         try:
-            batch = await _next_batch(bus, after, stopping)
+            batch = await _next_batch(db, after, stopping)
         except* DatabaseUnavailable as errors:
             log.warning("feed_interrupted", reason=str(errors.exceptions[0]))
             batch = None
@@ -59,13 +59,13 @@ async def _events(bus: ActivityBus, after: int, stopping: anyio.Event) -> AsyncI
         after = batch[-1].id if batch else after
 
 
-async def _next_batch(bus: ActivityBus, after: int, stopping: anyio.Event) -> list[Activity] | None:
+async def _next_batch(db: Database, after: int, stopping: anyio.Event) -> list[Activity] | None:
     """Empty when it is time for a keep-alive, or to stop."""
     batch: list[Activity] = []
     async with anyio.create_task_group() as race:
 
         async def read() -> None:
-            batch.extend(await bus.next_batch(after))
+            batch.extend(await next_batch(db, after))
             race.cancel_scope.cancel()
 
         race.start_soon(read)

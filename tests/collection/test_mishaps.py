@@ -28,7 +28,7 @@ async def test_the_first_invoice_of_someone_elses_subscription_is_an_ordinary_de
     tenant, _ = await subscriber(world, card=GOOD_CARD)
     await world.add_card(tenant, BAD_CARD)
     price = (await world.subscription(tenant))["items"]["data"][0]["price"]["id"]
-    terms = {"items": [{"price": price}], "payment_behavior": "default_incomplete"}
+    terms = {"items": [{"price": price, "quantity": 3}], "payment_behavior": "default_incomplete"}
     await world.in_dashboard("POST", "/v1/subscriptions", customer=await world.customer(tenant), **terms)
     world.stripe.emit("invoice.overdue", await open_invoice(world, tenant))
     await world.advance(60)

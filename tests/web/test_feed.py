@@ -93,7 +93,6 @@ async def test_no_row_is_skipped_when_a_later_transaction_overtakes(world, admin
     waiting = "SELECT count(*) FROM pg_locks WHERE NOT granted"
     gate = await asyncpg.connect(world.database_url)
     await gate.execute("SELECT pg_advisory_lock($1)", zlib.crc32(b"gate"))
-    bus = activity.ActivityBus(world.db)
     with anyio.fail_after(30):
         async with anyio.create_task_group() as writers:
             writers.start_soon(world.db.write, write, "slow")
@@ -103,5 +102,5 @@ async def test_no_row_is_skipped_when_a_later_transaction_overtakes(world, admin
             seen = await world.db.read(activity.activities_after, 0)
             await gate.close()
         await world.db.write(write, "last")
-        seen += await bus.next_batch(seen[-1].id if seen else 0)
+        seen += await activity.next_batch(world.db, seen[-1].id if seen else 0)
     assert sorted(each.resource_id for each in seen) == ["last", "quick", "slow"]
