@@ -27,7 +27,6 @@ class Tenant:
     stripe_customer_id: str | None = None
     stripe_subscription_id: str | None = None
     newest_card_id: str | None = None
-    resting_card_id: str | None = None  # its issuer said not to try it again
     past_due_at: int | None = None
     reminded_of: int | None = None  # the `past_due_at` whose reminder has been queued
     first_round_at: int | None = None  # when the 23 hours for a first invoice began; only a payment clears it

@@ -1,21 +1,18 @@
 """A tenant's cards and their charges. Stripe keeps both, so each is read from there."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
-from typing import TypeVar
 
 from caravel_billing.collection.card import chosen_card, welcome_newest
 from caravel_billing.errors import InvalidInput, NotFound
-from caravel_billing.gateways.provider import Card, CardDeclined, Charge, ProviderMissing, ProviderRefused
+from caravel_billing.gateways.provider import Card, CardDeclined, Charge, ProviderRefused
 from caravel_billing.parts import Parts
 from caravel_billing.store.records import Tenant
 from caravel_billing.store.transaction import Tx
-from caravel_billing.subscriptions.customers import ensure_customer, forget_customer
+from caravel_billing.subscriptions.customers import is_gone, with_customer
 from caravel_billing.tenants.account import get_tenant
 from caravel_billing.tenants.commands import offer_means
-
-T = TypeVar("T")
 
 
 class NoSuchCard(NotFound):
@@ -40,7 +37,7 @@ async def setup_url(parts: Parts, pubkey: str, *, success_url: str, cancel_url: 
     create = partial(
         parts.provider.card_setup_url, success_url=success_url, cancel_url=cancel_url, reference=reference
     )
-    return await _with_customer(parts, pubkey, create)
+    return await with_customer(parts, pubkey, create)
 
 
 async def add_card(parts: Parts, pubkey: str, card_id: str) -> Card:
@@ -50,7 +47,7 @@ async def add_card(parts: Parts, pubkey: str, card_id: str) -> Card:
     if card is None or card.customer_id not in (None, customer_id):
         raise NoSuchCard
     if card.customer_id is None:
-        await _with_customer(parts, pubkey, partial(_attach, parts, card))
+        await with_customer(parts, pubkey, partial(_attach, parts, card))
     await welcome_newest(parts, await parts.db.read(get_tenant, pubkey), key=await _new_key(parts))
     return _pick(await list_cards(parts, pubkey), card.id)
 
@@ -106,7 +103,7 @@ async def _attach(parts: Parts, card: Card, customer_id: str) -> None:
     except CardDeclined as error:
         raise InvalidInput(f"The card was not added: {error}. Try another.", code=error.code) from None
     except ProviderRefused as error:
-        if _customer_is_gone(error):
+        if is_gone(error):
             raise
         raise InvalidInput(
             "Stripe will not add this payment method. One that was removed, or used without being saved, "
@@ -122,21 +119,6 @@ async def _set_default(parts: Parts, card: Card) -> None:
     except ProviderRefused:
         _pick(await parts.provider.cards(card.customer_id), card.id)  # it may have been removed meanwhile
         raise
-
-
-async def _with_customer(parts: Parts, pubkey: str, call: Callable[[str], Awaitable[T]]) -> T:
-    """Makes a customer where there is none, or where theirs was deleted in Stripe."""
-    try:
-        return await call(await ensure_customer(parts, pubkey))
-    except ProviderRefused as error:
-        if not _customer_is_gone(error):
-            raise
-    await parts.db.write(forget_customer, pubkey)
-    return await call(await ensure_customer(parts, pubkey))
-
-
-def _customer_is_gone(error: ProviderRefused) -> bool:
-    return isinstance(error, ProviderMissing) and error.param == "customer"
 
 
 async def _customer_id(parts: Parts, pubkey: str) -> str | None:

@@ -1,11 +1,16 @@
 """The tenant's Stripe customer, made when it is first needed."""
 
-from caravel_billing.gateways.provider import ProviderMissing
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from caravel_billing.gateways.provider import ProviderMissing, ProviderRefused
 from caravel_billing.parts import Parts
 from caravel_billing.store.records import Tenant
 from caravel_billing.store.transaction import Tx
 from caravel_billing.tenants.account import get_tenant
 from caravel_billing.work import intents
+
+T = TypeVar("T")
 
 
 async def ensure_customer(parts: Parts, pubkey: str) -> str:
@@ -34,12 +39,23 @@ def forget_customer(tx: Tx, pubkey: str) -> None:
     intents.forget(tx, f"customer:{pubkey}")
 
 
+async def with_customer(parts: Parts, pubkey: str, call: Callable[[str], Awaitable[T]]) -> T:
+    """Makes a customer where there is none, or where theirs was deleted in Stripe."""
+    try:
+        return await call(await ensure_customer(parts, pubkey))
+    except ProviderRefused as error:
+        if not is_gone(error):
+            raise
+    await parts.db.write(forget_customer, pubkey)
+    return await call(await ensure_customer(parts, pubkey))
+
+
+def is_gone(error: ProviderRefused) -> bool:
+    return isinstance(error, ProviderMissing) and error.param == "customer"
+
+
 async def portal_url(parts: Parts, pubkey: str, return_url: str | None) -> str:
     """Stripe's links are short-lived, so each visit needs its own."""
-    try:
-        return await parts.provider.portal_url(await ensure_customer(parts, pubkey), return_url)
-    except ProviderMissing as error:
-        if error.param != "customer":
-            raise
-        await parts.db.write(forget_customer, pubkey)
-        return await parts.provider.portal_url(await ensure_customer(parts, pubkey), return_url)
+    return await with_customer(
+        parts, pubkey, lambda customer: parts.provider.portal_url(customer, return_url)
+    )

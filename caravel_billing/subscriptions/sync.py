@@ -115,7 +115,7 @@ async def _create(turn: Turn) -> None:
             turn, mirror.creation(turn.pubkey), params, turn.provider.create_subscription
         )
     except ProviderMissing as error:
-        if error.param == "customer":
+        if customers.is_gone(error):
             await turn.write(customers.forget_customer, turn.pubkey)
         raise
     log.info("subscription_created", tenant=turn.pubkey, subscription=remote.id, items=_listed(wanted))

@@ -21,7 +21,9 @@ Json = dict[str, Any]
 PAGE_SIZE = 100
 TRIES = 4
 ENDPOINT_REQUESTS_PER_SECOND = 24  # Stripe allows 25, and 100 in all
-_ID = re.compile(r"/[a-z]+_[^/]*[0-9A-Z][^/]*")
+_ID = re.compile(
+    r"^(/v1/(?:checkout/sessions|(?!checkout|billing_portal)\w+))/(?!search$|create_preview$)[^/]+"
+)
 _DECLINES = {
     "authentication_required": "your bank wants you to confirm the payment",
     "invoice_payment_intent_requires_action": "your bank wants you to confirm the payment",
@@ -98,12 +100,16 @@ class StripeCalls:
             raise _our_error(f"{method.upper()} {path}", error) from None
 
     async def _send(self, method: str, path: str, params: Mapping[str, Any]) -> Json:
-        endpoint = f"{method} {_ID.sub('/{id}', path)}"
+        endpoint = f"{method} {endpoint_of(path)}"
         await self._endpoints.setdefault(endpoint, Pace(self._endpoint_rate)).wait()
         await self._overall.wait()
         response = await self._client.raw_request_async(method, path, **params)
         data: Json = response.data
         return data
+
+
+def endpoint_of(path: str) -> str:
+    return _ID.sub(r"\1/{id}", path)
 
 
 def _worth_repeating(method: str, error: BaseException) -> bool:

@@ -430,7 +430,6 @@ def _tenants() -> None:
         sa.Column("stripe_customer_id", sa.Text(), nullable=True),
         sa.Column("stripe_subscription_id", sa.Text(), nullable=True),
         sa.Column("newest_card_id", sa.Text(), nullable=True),
-        sa.Column("resting_card_id", sa.Text(), nullable=True),
         sa.Column("past_due_at", sa.BigInteger(), nullable=True),
         sa.Column("reminded_of", sa.BigInteger(), nullable=True),
         sa.Column("first_round_at", sa.BigInteger(), nullable=True),
