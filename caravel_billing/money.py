@@ -45,6 +45,12 @@ def format_amount(amount: int, currency: str) -> str:
     return f"{sign}{symbol}{digits}" if symbol else f"{sign}{digits} {currency.upper()}"
 
 
+def format_change(microcents: int, currency: str) -> str:
+    """A movement in the ledger, to the nearest minor unit: `+$20.00` or `-$5.00`."""
+    size = half_up(Fraction(abs(microcents), MICROCENTS))
+    return f"{'-' if microcents < 0 else '+'}{format_amount(size, currency)}"
+
+
 def parse_amount(text: str, currency: str) -> int:
     """Minor units in what a person types: `5`, `5.00`, `$5`, `1,250.00`. It never guesses."""
     marks = "|".join(re.escape(mark) for mark in (currency, SYMBOLS.get(currency, currency)))

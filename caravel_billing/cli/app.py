@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from caravel_billing.cli import doctor, exits, init, reconcile, run, sandbox
+from caravel_billing.cli import coupons, credit, doctor, exits, init, reconcile, run, sandbox
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -23,6 +23,8 @@ app.command()(doctor.doctor)
 app.command()(run.run)
 app.command()(reconcile.reconcile)
 app.command()(sandbox.sandbox)
+app.add_typer(credit.app, name="credit")
+app.add_typer(coupons.app, name="coupons")
 
 
 @app.callback()

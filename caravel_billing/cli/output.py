@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
 from typing import Annotated
 
 import typer
@@ -14,14 +15,22 @@ _UNLIMITED_WIDTH = 100_000
 def print_rows(rows: Sequence[Mapping[str, object]], *, as_json: bool, if_none: str = "None.") -> None:
     """Every row has the same keys, which head the columns."""
     if as_json:
-        print(json.dumps(list(rows), indent=2))
+        print_json(list(rows))
     elif rows:
-        _print_table(rows)
+        print_table(rows)
     else:
         print(if_none)
 
 
-def _print_table(rows: Sequence[Mapping[str, object]]) -> None:
+def print_json(data: object) -> None:
+    print(json.dumps(data, indent=2))
+
+
+def format_time(at: int) -> str:
+    return f"{datetime.fromtimestamp(at, UTC):%Y-%m-%d %H:%M} UTC"
+
+
+def print_table(rows: Sequence[Mapping[str, object]]) -> None:
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text

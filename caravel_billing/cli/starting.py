@@ -7,6 +7,7 @@ import typer
 
 if TYPE_CHECKING:
     from caravel_billing.config import Config
+    from caravel_billing.store.database import Database
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -26,3 +27,15 @@ def run_async(work: Callable[[*Args], Awaitable[T]], *args: *Args) -> T:
     import anyio
 
     return anyio.run(work, *args, backend_options={"use_uvloop": True})
+
+
+def with_database(config: "Config", work: Callable[["Database"], Awaitable[T]]) -> T:
+    """For a command that needs no gateway. A daemon takes up whatever work it marks due."""
+    from caravel_billing.clock import Clock
+    from caravel_billing.store.opening import open_database
+
+    async def opened() -> T:
+        async with open_database(config.database.url.get_secret_value(), Clock()) as db:
+            return await work(db)
+
+    return run_async(opened)

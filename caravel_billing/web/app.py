@@ -11,7 +11,19 @@ from starlette.middleware import Middleware
 
 from caravel_billing.inbox import WebhookInbox
 from caravel_billing.parts import Parts
-from caravel_billing.web import cards, feed, health, identity, invoices, pay, plans, relays, tenants, webhook
+from caravel_billing.web import (
+    cards,
+    credit,
+    feed,
+    health,
+    identity,
+    invoices,
+    pay,
+    plans,
+    relays,
+    tenants,
+    webhook,
+)
 from caravel_billing.web.cors import Cors
 from caravel_billing.web.envelope import Failure, answer_error
 from caravel_billing.web.guards import answering_errors, capping_bodies
@@ -25,6 +37,7 @@ ROUTERS = (
     cards.router,
     relays.router,
     invoices.router,
+    credit.router,
     feed.router,
     pay.router,
 )

@@ -80,3 +80,13 @@ async def test_an_expired_quote_is_renewed_around_a_half_typed_form(outsider, br
     await browser.until(f"window.sent == {BOLT11}")
     await browser.press("Manage cards at Stripe")
     await browser.until(f"location.href.startsWith({outsider.manifest.stripe_url!r})")
+
+
+async def test_a_scanned_deposit_turns_to_received_by_itself(outsider, browser):
+    await browser.open((await (await outsider.sign_up()).account())["pay_url"])
+    await browser.type("amount", "$20")
+    await browser.press("Deposit")
+    await browser.sees("20,000 sats")
+    await outsider.control("/pay", {"bolt11": (await browser.scan()).lower().partition(":")[2]})
+    await browser.sees("We added $20.00. Your balance is $20.00.")
+    assert await browser.complaints() == []

@@ -10,6 +10,7 @@ import pytest
 from caravel_billing.sandbox.people import Person
 from caravel_billing.web.app import build_app
 from caravel_billing.web.server import serve
+from tests.web.visiting import Visit
 from tests.world import secret_of
 
 HOST = "127.0.0.1"
@@ -23,12 +24,12 @@ class Api:
         self.client = client
         self.public_url = public_url
 
-    async def call(self, person, method, path, body=None):
+    async def call(self, person, method, path, body=None, headers=()):
         content = json.dumps(body).encode() if isinstance(body, dict | list) else body
         signed = (
             {"Authorization": person.authorization(self.public_url + path, method, content)} if person else {}
         )
-        return await self.client.request(method, path, content=content, headers=signed)
+        return await self.client.request(method, path, content=content, headers=signed | dict(headers))
 
     async def data(self, person, method, path, body=None):
         response = await self.call(person, method, path, body)
@@ -89,3 +90,34 @@ async def invoice_id(world, owner):
     await world.add_relay(owner.pubkey)
     (invoice,) = await world.invoices(owner.pubkey, "open")
     return invoice["id"]
+
+
+@pytest.fixture
+def visit(api, world):
+    async def of(tenant):
+        return Visit(api.client, f"/pay/{(await world.tenant(tenant)).pay_token}")
+
+    return of
+
+
+@pytest.fixture
+async def page(visit, owner, invoice_id):
+    return await visit(owner.pubkey)
+
+
+@pytest.fixture
+def minted(world, monkeypatch):
+    """Each request for a bolt11. The wallet answers once `minted.gate` is set, as it is at first."""
+
+    class Minted(list):
+        gate = anyio.Event()
+
+    async def make_invoice(real=world.operator_wallet.make_invoice, **terms):
+        requests.append(terms)
+        await requests.gate.wait()
+        return await real(**terms)
+
+    requests = Minted()
+    requests.gate.set()
+    monkeypatch.setattr(world.operator_wallet, "make_invoice", make_invoice)
+    return requests

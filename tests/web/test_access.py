@@ -33,6 +33,12 @@ ACCESS = {
     "DELETE /tenants/{pubkey}/cards/{id}": OWNER,
     "POST /tenants/{pubkey}/cards/{id}/default": OWNER,
     "GET /tenants/{pubkey}/charges": OWNER,
+    "GET /tenants/{pubkey}/balance": OWNER,
+    "GET /tenants/{pubkey}/ledger": OWNER,
+    "GET /tenants/{pubkey}/coupons": OWNER,
+    "GET /tenants/{pubkey}/deposits": OWNER,
+    "POST /tenants/{pubkey}/deposits": OWNER,
+    "POST /tenants/{pubkey}/gifts": ADMIN,
     "GET /relays": ADMIN,
     "POST /relays": (401, 403, 201, 201),  # for the owner
     "GET /relays/{id}": OWNER,
@@ -46,6 +52,7 @@ ACCESS = {
     "GET /invoices/{id}/bolt11": OWNER,
 }
 BY_TOKEN = "/pay/"
+KEYED = {"Idempotency-Key": "once"}
 
 ODD_VALUES = [None, True, -1, 10**30, 1.5, "", "\x00", "\ud800", "é" * 5_000, [], {"\ud800": 1}]
 ODD_BODIES = [b"", b"{", b"\xff\xfe\x00", b"null", b"[]", b'{"plan": NaN}', b"9" * 5_000, b"[" * 50_000]
@@ -81,6 +88,8 @@ def prepare(world, owner, invoice_id):
         if "/cards/" in template:
             ids["tenants"] = await world.add_card(owner.pubkey, BAD_CARD)
         params = {"pubkey": owner.pubkey, "id": ids.get(template.split("/")[1])}
+        if template.endswith(("/deposits", "/gifts")):
+            return params, {"amount": 100, "reason": "Thanks"}
         return params, {"tenant": owner.pubkey, "subdomain": next(names), "plan": "free"}
 
     return prepared
@@ -99,7 +108,7 @@ async def test_every_route_admits_only_those_it_should(api, routes, prepare, cal
         statuses = []
         for caller in callers:
             params, body = await prepare(template)
-            response = await api.call(caller, method, template.format(**params), body)
+            response = await api.call(caller, method, template.format(**params), body, KEYED)
             statuses.append(response.status_code)
         seen[f"{method} {template}"] = tuple(statuses)
         assert ("security" in operation) == (statuses[0] == 401), template
@@ -138,5 +147,5 @@ async def test_odd_input_is_never_our_fault(api, document, routes, prepare, admi
             )
             calls += [(path, body | {field: odd}) for field in fields for odd in ODD_VALUES]
         for odd_path, odd_body in calls:
-            response = await api.call(admin, method, odd_path, odd_body)
+            response = await api.call(admin, method, odd_path, odd_body, KEYED)
             assert response.is_success or refusal(response)[0] < 500, f"{odd_path:.99} {odd_body!r:.99}"

@@ -1,6 +1,5 @@
 """The pay page as a browser without JavaScript meets it."""
 
-import html
 import re
 from urllib.parse import urljoin
 
@@ -10,70 +9,8 @@ import pytest
 from caravel_billing.clock import HOUR
 from caravel_billing.web.pay import offers
 from tests import stories
+from tests.web.visiting import BROWSER, Visit, words
 from tests.world import GOOD_CARD, secret_of, wallet_url
-
-BROWSER = {"Accept": "text/html"}
-
-
-class Visit:
-    def __init__(self, client, path):
-        self.client = client
-        self.path = path
-
-    async def open(self):
-        response = await self.client.get(self.path, headers=BROWSER)
-        assert response.status_code == 200
-        return response
-
-    async def read(self):
-        return words(await self.open())
-
-    async def send(self, **form):
-        return await self.client.post(self.path, data=form, headers=BROWSER, follow_redirects=True)
-
-    async def bolt11(self):
-        found = re.search(r'href="lightning:([^"]+)"', (await self.open()).text)
-        return found and found[1]
-
-    async def version(self):
-        return (await self.client.get(f"{self.path}/status")).json()["data"]["version"]
-
-
-def words(response):
-    assert response.headers["Content-Type"].startswith("text/html")
-    markup = re.sub(r"<(style|script)>.*?</\1>", "", response.text, flags=re.DOTALL)
-    return " ".join(html.unescape(re.sub(r"<[^>]+>", "", markup)).split())
-
-
-@pytest.fixture
-def visit(api, world):
-    async def of(tenant):
-        return Visit(api.client, f"/pay/{(await world.tenant(tenant)).pay_token}")
-
-    return of
-
-
-@pytest.fixture
-async def page(visit, owner, invoice_id):
-    return await visit(owner.pubkey)
-
-
-@pytest.fixture
-def minted(world, monkeypatch):
-    """Each request for a bolt11. The wallet answers once `minted.gate` is set, as it is at first."""
-
-    class Minted(list):
-        gate = anyio.Event()
-
-    async def make_invoice(real=world.operator_wallet.make_invoice, **terms):
-        requests.append(terms)
-        await requests.gate.wait()
-        return await real(**terms)
-
-    requests = Minted()
-    requests.gate.set()
-    monkeypatch.setattr(world.operator_wallet, "make_invoice", make_invoice)
-    return requests
 
 
 @pytest.mark.both_engines

@@ -1,21 +1,30 @@
-"""The Lightning invoice that the page shows, fetched so that a slow wallet cannot hold the page up."""
+"""The Lightning invoices that the page shows, fetched so that a slow wallet cannot hold the page up."""
 
 import asyncio
+from collections.abc import Awaitable, Callable, Hashable
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import anyio.to_thread
 import segno
 import structlog
 from markupsafe import Markup
 
+from caravel_billing.clock import MINUTE
+from caravel_billing.collection.deposits import Deposit, request_deposit
 from caravel_billing.collection.quotes import manual_quote
-from caravel_billing.errors import Refused, Unavailable
+from caravel_billing.errors import BillingError, Refused, Unavailable
+from caravel_billing.gateways.lightning import WalletUnavailable
 from caravel_billing.money import decimals
 from caravel_billing.parts import Parts
+from caravel_billing.store.records import Quote
+from caravel_billing.tenants.account import load_account
+from caravel_billing.web.pay.prepaid import pending_deposits
 
 PATIENCE_SECONDS = 3.0
+
+Fetch = Callable[[], Awaitable[Quote | Deposit]]
 
 log = structlog.get_logger()
 
@@ -34,27 +43,54 @@ class Offers:
 
     def __init__(self, parts: Parts) -> None:
         self._parts = parts
-        self._fetching: dict[str, asyncio.Task[Offer | None]] = {}
+        self._fetching: dict[Hashable, asyncio.Task[Quote | Deposit | BillingError]] = {}
 
     async def for_invoice(self, invoice_id: str) -> Offer | None:
         """None when the wallet or the rates gave no answer in time."""
-        task = self._fetching.get(invoice_id)
+        answer = await self._share(invoice_id, partial(manual_quote, self._parts, invoice_id))
+        return await self.of(answer) if isinstance(answer, Quote) else None
+
+    async def deposit(self, pubkey: str, amount: int) -> Deposit:
+        """The pending one for that amount, or else a new one."""
+        answer = await self._share((pubkey, amount), partial(self._pending_or_new, pubkey, amount))
+        if isinstance(answer, Deposit):
+            return answer
+        if isinstance(answer, BillingError) and not isinstance(answer, Unavailable):
+            raise answer
+        raise WalletUnavailable(
+            "Deposits are not possible right now. The trouble is on our side: try again in a few minutes."
+        )
+
+    async def of(self, quote: Quote | Deposit) -> Offer:
+        qr_code = await anyio.to_thread.run_sync(_qr_code, quote.bolt11)
+        price = round(Decimal(quote.rate).scaleb(decimals(self._parts.config.billing.currency)))
+        return Offer(quote.bolt11, quote.amount_sats, price, quote.expires_at, qr_code)
+
+    async def _share(self, key: Hashable, fetch: Fetch) -> Quote | Deposit | BillingError | None:
+        task = self._fetching.get(key)
         if task is None:
-            task = self._fetching[invoice_id] = asyncio.create_task(self._fetch(invoice_id))
+            task = self._fetching[key] = asyncio.create_task(self._fetch(key, fetch))
         await asyncio.wait([task], timeout=PATIENCE_SECONDS)
         return task.result() if task.done() else None
 
-    async def _fetch(self, invoice_id: str) -> Offer | None:
+    async def _fetch(self, key: Hashable, fetch: Fetch) -> Quote | Deposit | BillingError:
+        """Gives an error rather than raising it, as no one may be waiting any more."""
         try:
-            quote = await manual_quote(self._parts, invoice_id)
-            qr_code = await anyio.to_thread.run_sync(_qr_code, quote.bolt11)
-        except (Refused, Unavailable) as error:
-            log.warning("pay_page_without_quote", invoice=invoice_id, reason=str(error))
-            return None
+            return await fetch()
+        except BillingError as error:
+            if isinstance(error, Refused | Unavailable):
+                log.warning("pay_page_without_quote", subject=key, reason=str(error))
+            return error
         finally:
-            del self._fetching[invoice_id]
-        price = round(Decimal(quote.rate).scaleb(decimals(self._parts.config.billing.currency)))
-        return Offer(quote.bolt11, quote.amount_sats, price, quote.expires_at, qr_code)
+            del self._fetching[key]
+
+    async def _pending_or_new(self, pubkey: str, amount: int) -> Deposit:
+        account, now = await self._parts.db.read(load_account, pubkey), self._parts.clock.now()
+        for deposit in pending_deposits(account, now):
+            enough_seconds = min(MINUTE, (deposit.expires_at - deposit.created_at) // 10)
+            if deposit.amount == amount and deposit.expires_at - now > enough_seconds:
+                return deposit
+        return await request_deposit(self._parts, pubkey, amount)
 
 
 @lru_cache(maxsize=256)

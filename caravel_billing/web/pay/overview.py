@@ -20,6 +20,7 @@ from caravel_billing.store.records import (
 from caravel_billing.store.transaction import Tx
 from caravel_billing.tenants.account import Account, load_account
 from caravel_billing.validation import storable
+from caravel_billing.web.pay.prepaid import Prepaid, read_prepaid
 
 State = Literal["due", "being_paid", "stopped", "preparing", "restoring", "paid", "clear"]
 Progress = Literal["received", "wallet", "card"]
@@ -35,7 +36,6 @@ class Bill:
     amount: int  # what is left to pay; once it is settled, what it asked for
     currency: str
     created_at: int
-    is_void: bool
     paid_by: PaymentMethod | None
     card_url: str | None
     progress: Progress | None  # of a payment that is under way
@@ -65,6 +65,7 @@ class Overview:
     relays: list[PaidRelay]
     has_wallet: bool
     wallet_error: str | None
+    prepaid: Prepaid
 
     @property
     def amount_payable(self) -> int:
@@ -93,17 +94,13 @@ def read_overview(tx: Tx, config: Config, token: str) -> Overview:
         order=[invoices.c.paid_at.desc()],
         limit=1,
     )
-    return overview_of(config, account, _bill(lately[0]) if lately else None, tx.now)
+    just_paid = _bill(lately[0]) if lately else None
+    return overview_of(config, account, just_paid, read_prepaid(tx, config, account), tx.now)
 
 
-def read_history(tx: Tx, token: str) -> list[Bill]:
-    """Settled invoices, newest first."""
-    theirs = invoices.c.tenant == tenant_at(tx, token).pubkey
-    settled = invoices.c.status.in_(("paid", "void")) & ~invoices.c.missing
-    return [_bill(each) for each in tx.find(Invoice, theirs, settled, order=[invoices.c.created_at.desc()])]
-
-
-def overview_of(config: Config, account: Account, just_paid: Bill | None, now: int) -> Overview:
+def overview_of(
+    config: Config, account: Account, just_paid: Bill | None, prepaid: Prepaid, now: int
+) -> Overview:
     tenant = account.tenant
     owed = [_bill(invoice, _progress(account, invoice)) for invoice in account.owed]
     deadline = dunning.deadline(config, account)
@@ -124,6 +121,7 @@ def overview_of(config: Config, account: Account, just_paid: Bill | None, now: i
         ],
         has_wallet=tenant.nwc_url_encrypted is not None,
         wallet_error=tenant.nwc_error,
+        prepaid=prepaid,
     )
 
 
@@ -162,7 +160,6 @@ def _bill(invoice: Invoice, progress: Progress | None = None) -> Bill:
         amount=invoice.amount_remaining if invoice.is_owed else invoice.amount_due,
         currency=invoice.currency,
         created_at=invoice.created_at,
-        is_void=invoice.status == "void",
         paid_by=invoice.paid_by,
         card_url=invoice.hosted_url,
         progress=progress,

@@ -10,10 +10,12 @@ from fastapi.responses import HTMLResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from caravel_billing.collection.deposits import Deposit
 from caravel_billing.config import Config
-from caravel_billing.money import format_amount
+from caravel_billing.money import format_amount, format_change
+from caravel_billing.web.pay.history import PastInvoice
 from caravel_billing.web.pay.offers import Offer
-from caravel_billing.web.pay.overview import Bill, Overview
+from caravel_billing.web.pay.overview import Overview
 
 
 @dataclass(frozen=True)
@@ -22,14 +24,16 @@ class Feedback:
 
     action: str = ""
     error: str | None = None
+    amount: str = ""  # as it was typed
 
 
 @dataclass(frozen=True)
 class Page:
     overview: Overview
+    deposit: Deposit | None  # the one in the address, which takes the place of what is owed
     offer: Offer | None
     renew_at: int | None  # when an open page should ask for another offer
-    history: list[Bill]
+    history: list[PastInvoice]
     feedback: Feedback
 
 
@@ -70,6 +74,7 @@ _TEMPLATES = Environment(
 _TEMPLATES.globals.update(style=Markup(_STYLE), script=Markup(_SCRIPT))
 _TEMPLATES.filters.update(
     amount=format_amount,
+    change=format_change,
     day=lambda at: f"{datetime.fromtimestamp(at, UTC):%-d %b %Y}",
     moment=_moment,
     sentence=lambda text: text if text.endswith((".", "!", "?")) else f"{text}.",

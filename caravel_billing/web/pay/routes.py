@@ -10,6 +10,7 @@ from fastapi.routing import APIRoute
 from pydantic import BaseModel
 
 from caravel_billing.errors import BillingError, InvalidInput
+from caravel_billing.money import parse_amount
 from caravel_billing.nwc_url import parse_nwc_url
 from caravel_billing.parts import Parts
 from caravel_billing.store.records import Tenant
@@ -18,8 +19,10 @@ from caravel_billing.tenants.account import pay_url
 from caravel_billing.tenants.commands import Commands
 from caravel_billing.web.access import AppParts
 from caravel_billing.web.envelope import Failure, Ok, answer_error
+from caravel_billing.web.pay.history import read_history
 from caravel_billing.web.pay.offers import Offers
-from caravel_billing.web.pay.overview import read_history, read_overview, tenant_at
+from caravel_billing.web.pay.overview import read_overview, tenant_at
+from caravel_billing.web.pay.prepaid import find_deposit
 from caravel_billing.web.pay.rendering import HEADERS, Feedback, Page, render
 
 RETRY_SECONDS = 10  # between an open page's tries for a quote, while there is none
@@ -62,9 +65,11 @@ router = APIRouter(prefix="/pay", route_class=_PageRoute)
 
 
 @router.get("/{token}", response_class=HTMLResponse)
-async def show_pay_page(parts: AppParts, offers: AppOffers, token: str, done: str = "") -> Response:
-    """What the tenant owes, and the ways to pay it."""
-    return await _page(parts, offers, token, Feedback(done))
+async def show_pay_page(
+    parts: AppParts, offers: AppOffers, token: str, done: str = "", deposit: str = ""
+) -> Response:
+    """What the tenant owes and has prepaid, and the ways to pay."""
+    return await _page(parts, offers, token, Feedback(done), deposit_id=deposit)
 
 
 @router.head("/{token}", include_in_schema=False)
@@ -79,10 +84,11 @@ async def take_form(request: Request, parts: AppParts, offers: AppOffers, token:
     tenant = await parts.db.read(tenant_at, token)
     form = dict(parse_qsl((await request.body()).decode(errors="replace")))
     try:
-        return await _act(parts, tenant, form)
+        return await _act(parts, offers, tenant, form)
     except BillingError as error:
         status, sentence = _explain(error)
-        return await _page(parts, offers, token, Feedback(form.get("action", ""), sentence), status)
+        feedback = Feedback(form.get("action", ""), sentence, form.get("amount", ""))
+        return await _page(parts, offers, token, feedback, status)
 
 
 @router.get("/{token}/status", include_in_schema=False)
@@ -93,17 +99,24 @@ async def get_pay_status(parts: AppParts, token: str, response: Response) -> Ok[
     return Ok(data=PayStatus(version=overview.version, now=parts.clock.now()))
 
 
-async def _page(parts: Parts, offers: Offers, token: str, feedback: Feedback, status: int = 200) -> Response:
+async def _page(
+    parts: Parts, offers: Offers, token: str, feedback: Feedback, status: int = 200, deposit_id: str = ""
+) -> Response:
+    pubkey = (await parts.db.read(tenant_at, token)).pubkey
     overview = await parts.db.read(read_overview, parts.config, token)
+    # Read second: a deposit paid in between leaves the version stale, so an open page still redraws.
+    deposit = await parts.db.read(find_deposit, pubkey, deposit_id) if deposit_id else None
     offer = renew_at = None
-    if overview.payable:
+    if deposit:
+        offer = await offers.of(deposit) if deposit.status == "pending" else None
+    elif overview.payable:
         offer = await offers.for_invoice(overview.payable[0].id)
         renew_at = offer.expires_at if offer else parts.clock.now() + RETRY_SECONDS
-    page = Page(overview, offer, renew_at, await parts.db.read(read_history, token), feedback)
-    return render(parts.config, "pay.html", status, page=page)
+    page = Page(overview, deposit, offer, renew_at, await parts.db.read(read_history, pubkey), feedback)
+    return render(parts.config, "pay.html", status, page=page, terms=parts.config.credit)
 
 
-async def _act(parts: Parts, tenant: Tenant, form: dict[str, str]) -> Response:
+async def _act(parts: Parts, offers: Offers, tenant: Tenant, form: dict[str, str]) -> Response:
     commands = Commands(parts)
     match action := form.get("action"):
         case "connect":
@@ -114,6 +127,10 @@ async def _act(parts: Parts, tenant: Tenant, form: dict[str, str]) -> Response:
             await commands.set_wallet(tenant.pubkey, "", announce=True)
         case "resume":
             await commands.resume(tenant.pubkey)
+        case "deposit":
+            amount = parse_amount(form.get("amount", ""), parts.config.billing.currency)
+            deposit = await offers.deposit(tenant.pubkey, amount)
+            return RedirectResponse(f"./{tenant.pay_token}?deposit={deposit.id}", 303, HEADERS)
         case "cards":
             # Not a redirect: form-action would have to name the portal's host, which operators can change.
             url = await portal_url(parts, tenant.pubkey, pay_url(parts.config, tenant))

@@ -51,7 +51,7 @@ async function payByWebln(button, bolt11) {
 }
 
 async function redraw() {
-  const response = await fetch(location.pathname);
+  const response = await fetch(location.pathname + location.search);
   if (!response.ok) throw new Error(response.statusText);
   const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
   for (const section of main.querySelectorAll("[data-live]")) {

@@ -1,0 +1,30 @@
+"""What several commands take."""
+
+import getpass
+import os
+from typing import Annotated
+
+import typer
+
+from caravel_billing.errors import InvalidInput
+from caravel_billing.validation import one_line
+
+TenantArgument = Annotated[str, typer.Argument(help="The tenant's pubkey, as hex or npub.")]
+AmountArgument = Annotated[str, typer.Argument(help="In the billing currency, such as 5, 5.00 or '$5'.")]
+AdminOption = Annotated[
+    str | None, typer.Option(metavar="WHO", help="Who does this, for the security log. Else cli:<OS user>.")
+]
+
+# So that `-5` is refused as an amount, with the reason, and not as an unknown option.
+TAKES_AN_AMOUNT = {"ignore_unknown_options": True}
+
+
+def admin_identity(given: str | None) -> str:
+    if given is None:
+        try:
+            return f"cli:{one_line(getpass.getuser())}"
+        except (KeyError, OSError):  # a container's user may have no name
+            return f"cli:{os.getuid()}"
+    if not one_line(given):
+        raise InvalidInput("--admin is empty: name who does this, or leave it out.")
+    return one_line(given)

@@ -1,0 +1,89 @@
+"""`credit`: a tenant's balance, and gifts to it."""
+
+import uuid
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from caravel_billing.cli import arguments
+from caravel_billing.cli.output import JsonOption, format_time, print_json, print_table
+from caravel_billing.cli.starting import configure, with_database
+from caravel_billing.money import format_amount, format_change, parse_amount
+
+if TYPE_CHECKING:
+    from caravel_billing.credit.balance import Funds
+    from caravel_billing.store.credit_records import Entry
+    from caravel_billing.store.transaction import Tx
+
+app = typer.Typer(no_args_is_help=True, help="Show a tenant's balance, or add a gift to it.")
+
+
+@app.command(context_settings=arguments.TAKES_AN_AMOUNT)
+def gift(
+    context: typer.Context,
+    tenant: arguments.TenantArgument,
+    amount: arguments.AmountArgument,
+    reason: Annotated[str, typer.Option(metavar="TEXT", help="Why. The tenant can read it.")],
+    admin: arguments.AdminOption = None,
+    key: Annotated[
+        str | None, typer.Option("--key", metavar="KEY", help="Repeats with the same key credit once.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Add cash to a tenant's balance."""
+    from caravel_billing.credit import gifts
+    from caravel_billing.credit.balance import read_funds
+    from caravel_billing.keys import parse_pubkey
+    from caravel_billing.web.credit_views import EntryView
+
+    pubkey, who, config = parse_pubkey(tenant), arguments.admin_identity(admin), configure(context)
+    currency = config.billing.currency
+    given = parse_amount(amount, currency)
+    once = str(uuid.uuid4()) if key is None else key
+
+    def give(tx: "Tx") -> tuple["Entry", "Funds"]:
+        entry = gifts.give(tx, pubkey, amount=given, reason=reason, admin=who, key=once)
+        return entry, read_funds(tx, pubkey)
+
+    entry, funds = with_database(config, lambda db: db.write(give))
+    if as_json:
+        print_json(EntryView.of(entry).model_dump())
+    else:
+        print(f"The gift of {format_amount(given, currency)} is ledger entry {entry.id}.")
+        print(f"The balance is {format_amount(funds.total, currency)}.")
+
+
+@app.command()
+def show(context: typer.Context, tenant: arguments.TenantArgument, as_json: JsonOption = False) -> None:
+    """Show a tenant's balance, and the history of their cash."""
+    from caravel_billing.credit.balance import read_funds
+    from caravel_billing.credit.ledger import cash_entries
+    from caravel_billing.keys import parse_pubkey
+    from caravel_billing.web.credit_views import BalanceView, EntryView
+
+    pubkey, config = parse_pubkey(tenant), configure(context)
+    funds, entries = with_database(
+        config, lambda db: db.read(lambda tx: (read_funds(tx, pubkey), cash_entries(tx, pubkey)))
+    )
+    balance, currency = BalanceView.model_validate(funds).model_dump(), config.billing.currency
+    if as_json:
+        print_json(balance | {"ledger": [EntryView.of(entry).model_dump() for entry in entries]})
+        return
+    del balance["cash_microcents"]
+    print_table([{part: format_amount(amount, currency) for part, amount in balance.items()}])
+    if entries:
+        print()
+        print_table([_row(entry, currency) for entry in entries])
+
+
+def _row(entry: "Entry", currency: str) -> dict[str, object]:
+    from caravel_billing.credit.ledger import cash_change_microcents
+
+    details = (f"{name}: {value}" for name, value in sorted(entry.metadata.items()) if value is not None)
+    return {
+        "entry": entry.id,
+        "time": format_time(entry.created_at),
+        "type": entry.type,
+        "cash": format_change(cash_change_microcents(entry), currency),
+        "details": "; ".join(details) or None,
+    }
