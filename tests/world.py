@@ -84,9 +84,9 @@ def world_config(database_url, overrides=None):
 
 
 @asynccontextmanager
-async def open_world(database_url, *, seed=0, config=None):
+async def open_world(database_url, *, seed=0, config=None, kind=None):
     """`config` holds dotted keys, such as `{"billing.grace": "2d"}`."""
-    world = World(database_url, seed, config or {})
+    world = (kind or World)(database_url, seed, config or {})
     try:
         await world.db.write(migrate)
         await world.restart()
@@ -162,8 +162,7 @@ class World:
         """Stops at each due time. While webhooks arrive, the safety nets wait for the next other stop."""
         await self.settle()
         while self.clock.now_ms() < moment * 1000:
-            outside = (self.stripe.next_due_at(), self.lightning.next_due_at(), moment)
-            stops = [at * 1000 for at in outside if at is not None]
+            stops = [at * 1000 for at in (self.next_outside_at(), moment) if at is not None]
             skipped = () if self.drop_webhooks or self.dropped_webhooks else SAFETY_NETS
             stops += await self.db.read(_due_times_ms, skipped)
             self.clock.advance_to_ms(max(min(stops), self.clock.now_ms() + 1))
@@ -173,16 +172,24 @@ class World:
         """Time in which no daemon runs. Stripe keeps the webhooks for later."""
         moment = self.clock.now() + seconds
         while self.clock.now() < moment:
-            stops = (self.stripe.next_due_at(), self.lightning.next_due_at(), moment)
-            self.clock.advance_to_ms(min(at for at in stops if at is not None) * 1000)
-            self.stripe.run_due()
-            self.lightning.run_due()
+            self.clock.advance_to_ms(min(self.next_outside_at() or moment, moment) * 1000)
+            self.run_outside()
 
-    async def deliver_webhooks(self):
+    def next_outside_at(self):
+        moments = (self.stripe.next_due_at(), self.lightning.next_due_at())
+        return min((at for at in moments if at is not None), default=None)
+
+    def run_outside(self):
         self.stripe.run_due()
         self.lightning.run_due()
-        bodies = [body for _, body in self.stripe.take_events()]
-        (self.dropped_webhooks if self.drop_webhooks else self._undelivered).extend(bodies)
+
+    def post_webhook(self, body):
+        (self.dropped_webhooks if self.drop_webhooks else self._undelivered).append(body)
+
+    async def deliver_webhooks(self):
+        self.run_outside()
+        for _, body in self.stripe.take_events():
+            self.post_webhook(body)
         while self._undelivered:
             await self.deliver(self._undelivered[0])
             self._undelivered.popleft()  # only now, as Stripe repeats what was not answered

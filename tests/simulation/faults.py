@@ -1,0 +1,195 @@
+"""A world in which everything can go wrong, each time by the throw of one seeded die."""
+
+import heapq
+import json
+from collections import Counter
+from contextlib import suppress
+from random import Random
+from urllib.parse import urlsplit
+
+from caravel_billing.clock import DAY, HOUR, MINUTE
+from caravel_billing.errors import Unavailable
+from caravel_billing.store.database import DatabaseUnavailable
+from tests.world import World
+from tests.world_gateways import StripeLine
+
+DOWNTIMES = (1, 1, 1, 1, 1, 30, 30, 15 * MINUTE, 2 * HOUR, 2 * DAY)  # the last outlives idempotency keys
+STRIPE_FAULTS = ("429", "500", "500 after the work", "request lost", "answer lost", "request late")
+
+
+class Crash(BaseException):
+    """The process is gone: no handler runs, and nothing more is written."""
+
+
+class FaultyWorld(World):
+    """`chances` gives each fault's chance. With none, and no `crash_at`, it is the plain world."""
+
+    def __init__(self, database_url, seed, overrides):
+        super().__init__(database_url, seed, overrides)
+        self.random = Random(f"faults {seed}")
+        self.chances = Counter()
+        self.seen = Counter()
+        self.crash_at = None  # the number of one point at which to crash
+        self.meddle = None  # something that a tenant does in the middle of a pass
+        self.paid_by_hand = set()  # invoices that a person paid on Stripe's page
+        self.is_dead = False
+        self._later = []  # a heap of (time, number, what happens then)
+        self._in_pass = False
+        self.stripe_line = _FaultyLine(self)
+        self._guard(self.operator_wallet, "make_invoice", "lookup")
+        self._guard(self.tenant_wallets, "pay")
+        self._guard(self.rates, "price")
+        self._guard(self.messenger, "send")
+        self._guard_commits()
+
+    def happens(self, fault):
+        if not self.chances[fault] or self.random.random() >= self.chances[fault]:
+            return False
+        self.seen[fault] += 1
+        return True
+
+    def later(self, seconds, action):
+        heapq.heappush(self._later, (self.clock.now() + seconds, next(self._numbers), action))
+
+    def take_down(self, part, seconds):
+        part.down = True
+        self.seen["outage"] += 1
+        self.later(seconds, lambda: setattr(part, "down", False))
+
+    async def point(self):
+        """Just before or after an outside call or a commit."""
+        if not self._in_pass:
+            return
+        self.seen["points"] += 1
+        if self.is_dead or self.seen["points"] == self.crash_at or self.happens("crash"):
+            self.is_dead = True
+            raise Crash
+
+    async def settle(self):
+        while True:
+            try:
+                self._in_pass = True
+                with suppress(DatabaseUnavailable):  # as the worker's own loop does
+                    return await super().settle()
+            except Crash:
+                self._in_pass = self.is_dead = False
+                self.seen["restarts"] += 1
+                self.pass_without_billing(self.random.choice(DOWNTIMES) if self.chances else 1)
+                await self.restart()
+            finally:
+                self._in_pass = False
+
+    def next_outside_at(self):
+        moments = [super().next_outside_at(), self._later[0][0] if self._later else None]
+        return min((at for at in moments if at is not None), default=None)
+
+    def run_outside(self):
+        while self._later and self._later[0][0] <= self.clock.now():
+            heapq.heappop(self._later)[2]()
+        super().run_outside()
+
+    def post_webhook(self, body):
+        if self.happens("webhook dropped"):
+            return
+        if self.happens("webhook repeated"):
+            self.later(self.random.choice((1, HOUR, 3 * DAY)), lambda: World.post_webhook(self, body))
+        if self.happens("webhook late"):
+            self.later(self.random.choice((1, MINUTE, 2 * HOUR)), lambda: World.post_webhook(self, body))
+        else:
+            super().post_webhook(body)
+
+    async def around_call(self, call):
+        await self.point()
+        if self._in_pass and self.meddle and self.happens("meddling"):
+            self._in_pass = False
+            with suppress(Unavailable):
+                await self.meddle()
+            self._in_pass = True
+        try:
+            return await call()
+        finally:
+            await self.point()
+
+    def _guard(self, gateway, *names):
+        for name in names:
+            call = getattr(gateway, name)
+
+            async def guarded(*args, call=call, **kwargs):
+                return await self.around_call(lambda: call(*args, **kwargs))
+
+            setattr(gateway, name, guarded)
+
+    def _guard_commits(self):
+        run = self.db.run
+
+        async def guarded(transaction, mode):
+            if mode == "read":
+                return await run(transaction, mode)
+            await self.point()
+            if self._in_pass and self.happens("commit refused"):
+                raise DatabaseUnavailable("The commit was refused.")
+            result = await run(transaction, mode)
+            await self.point()
+            if self._in_pass and self.happens("commit's answer lost"):
+                raise DatabaseUnavailable("The connection was lost during the commit.")
+            return result
+
+        self.db.run = guarded
+
+
+class _FaultyLine(StripeLine):
+    """A fault lasts for a few requests, so that it outlasts the client's own retries."""
+
+    def __init__(self, world):
+        super().__init__(world.stripe)
+        self._world = world
+        self._fault, self._left = None, 0
+        self._failed_keys = {}
+
+    async def request_async(self, method, url, headers, post_data=None):
+        return await self._world.around_call(lambda: self._request(method, url, headers, post_data))
+
+    async def _request(self, method, url, headers, post_data):
+        world, key = self._world, headers.get("Idempotency-Key")
+        if self._has_failed(key):
+            return _error(500, "api_error")
+        fault = self._next_fault(method, urlsplit(url).path)
+        if fault == "request lost":
+            raise self.cut()
+        if fault == "429":
+            return _error(429, "invalid_request_error")
+        if fault == "request late":
+            world.later(
+                world.random.choice((2, 5, 20)),
+                lambda: self._has_failed(key) or self._send(method, url, headers, post_data),
+            )
+            raise self.cut()
+        reply = fault != "500" and await super().request_async(method, url, headers, post_data)
+        if fault == "answer lost":
+            raise self.cut()
+        if fault:
+            self._failed_keys[key] = world.clock.now()
+            return _error(500, "api_error")
+        return reply
+
+    def _has_failed(self, key):
+        return key and self._world.clock.now() < self._failed_keys.get(key, -DAY) + DAY
+
+    def _next_fault(self, method, path):
+        world = self._world
+        is_write = method.upper() != "GET"
+        # Creations are few, and are where a repeat would cost money.
+        creates = is_write and path.endswith(("/subscriptions", "/balance_transactions", "/invoiceitems"))
+        if not self._left and world.happens("stripe creation" if creates else "stripe"):
+            self._fault, self._left = world.random.choice(STRIPE_FAULTS), world.random.choice((1, 4, 4, 6))
+        if not self._left or not world.chances:
+            return None
+        self._left -= 1
+        if self._fault == "request late" and not is_write:
+            return None
+        world.seen[self._fault] += 1
+        return self._fault
+
+
+def _error(status, kind):
+    return json.dumps({"error": {"type": kind, "message": "Injected."}}).encode(), status, {}

@@ -1,0 +1,241 @@
+"""One history: months of what tenants and the operator might do, under faults, and then a quiet time."""
+
+import inspect
+from contextlib import suppress
+from dataclasses import dataclass, field
+from random import Random
+
+from caravel_billing.clock import DAY, HOUR, MINUTE
+from caravel_billing.collection.deposits import request_deposit
+from caravel_billing.collection.quotes import manual_quote
+from caravel_billing.credit import coupons, gifts
+from caravel_billing.errors import BillingError
+from caravel_billing.sandbox.lightning import BEHAVIOURS
+from caravel_billing.sandbox.stripe.refusals import Refusal
+from caravel_billing.subscriptions.customers import portal_url
+from tests.simulation import invariants
+from tests.simulation.faults import FaultyWorld
+from tests.world import BAD_CARD, GOOD_CARD, open_world, wallet_url
+
+CHANCES = {
+    "crash": 0.003,
+    "commit refused": 0.003,
+    "commit's answer lost": 0.003,
+    "stripe": 0.02,
+    "stripe creation": 0.3,
+    "webhook dropped": 0.15,
+    "webhook repeated": 0.1,
+    "webhook late": 0.15,
+    "meddling": 0.02,
+}
+PAUSES = (0, 1, 3, MINUTE, 12 * MINUTE, 2 * HOUR, 22 * HOUR, 2 * DAY, 6 * DAY, 9 * DAY, 20 * DAY)
+CARDS = (
+    GOOD_CARD,
+    GOOD_CARD,
+    BAD_CARD,
+    "pm_card_authenticationRequired",
+    "pm_card_doNotTryAgain",
+    "pm_card_processing",
+)
+PLANS = ("basic", "basic", "growth", "free")
+ACTIONS = 22
+QUIET_DAYS = 12  # a card can process for three, and then the grace is seven
+
+
+@dataclass
+class Player:
+    pubkey: str
+    is_reliable: bool  # has a good card from first to last, and no one ends their subscription
+    relays: list[str] = field(default_factory=list)
+    cancelled_at: list[int] = field(default_factory=list)
+    voided_by_hand: set[str] = field(default_factory=set)
+
+
+async def run_history(seed, database_url, story=None):
+    """Raises if an invariant breaks. Gives how often each fault struck. `story` collects what was done."""
+    async with open_world(database_url, seed=seed, kind=FaultyWorld) as world:
+        history = History(world, Random(f"history {seed}"), [] if story is None else story)
+        await history.play()
+        await invariants.check_at_rest(world, history.players)
+        return world.seen
+
+
+class History:
+    def __init__(self, world, random, story):
+        self.world, self.random, self.story = world, random, story
+        self.players = []
+
+    async def play(self):
+        world, random = self.world, self.random
+        for _ in range(random.choice((1, 2, 2, 3))):
+            await self._join()
+        # Faults come in different mixes, or the commonest would hide the rest.
+        world.chances.update({name: chance * random.choice((0, 1, 1, 2)) for name, chance in CHANCES.items()})
+        world.meddle = lambda: self._act(MEDDLING)
+        ends_at = world.clock.now() + 65 * DAY
+        for player in self.players:
+            await self._do(self.add_relay, player)
+        for _ in range(ACTIONS):
+            await world.advance(random.choice(PAUSES))
+            await self._act(WEIGHTS)
+            await invariants.check_always(world, self.players)
+        await world.advance_to(ends_at)
+        world.chances.clear()
+        await world.advance(days=QUIET_DAYS)
+        await invariants.come_to_rest(world, self.players)
+
+    async def _join(self):
+        player = Player(await self.world.add_tenant(), is_reliable=self.random.random() < 0.35)
+        self.players.append(player)
+        if player.is_reliable or self.random.random() < 0.5:
+            await self._do(self.add_card, player)
+        if self.random.random() < 0.7:
+            await self._do(self.add_wallet, player)
+
+    async def _act(self, weights):
+        (name,) = self.random.choices(list(weights), list(weights.values()))
+        await self._do(getattr(self, name), self.random.choice(self.players))
+
+    async def _do(self, action, player):
+        with suppress(BillingError, Refusal):  # people are told no, and meet outages
+            result = action(player)
+            detail = await result if inspect.isawaitable(result) else result
+            self.story.append((self.world.clock.now(), player.pubkey[:6], action.__name__, detail))
+
+    async def _an_open_invoice(self, player):
+        found = await self.world.invoices(player.pubkey, "open")
+        return self.random.choice(found)["id"] if found else None
+
+    def _pay_some_time(self, bolt11):
+        def pay():
+            with suppress(BillingError):
+                self.world.lightning.pay_from_outside(bolt11)
+
+        self.world.later(self.random.choice((0, 0, 20, 50 * MINUTE, HOUR - 1, 2 * HOUR)), pay)
+
+    # What tenants do
+
+    async def add_relay(self, player):
+        name, plan = f"r{len(self.story)}", self.random.choice(PLANS)
+        await self.world.commands.create_relay(tenant=player.pubkey, subdomain=name, plan=plan, id=name)
+        player.relays.append(name)
+        return name, plan
+
+    async def change_plan(self, player):
+        relay, plan = self.random.choice(player.relays), self.random.choice(PLANS)
+        await self.world.commands.update_relay(relay, plan=plan)
+        return relay, plan
+
+    async def switch(self, player):
+        relay, commands = await self.world.relay(self.random.choice(player.relays)), self.world.commands
+        await (commands.deactivate_relay if relay.switched_on else commands.activate_relay)(relay.id)
+        return relay.id, "off" if relay.switched_on else "on"
+
+    async def add_wallet(self, player):
+        wallet = self.world.lightning.add_wallet(
+            self.random.choice((0, 6_000, 10**7, 10**7)), self.random.choice(BEHAVIOURS)
+        )
+        self.world.tenant_wallets.ids_by_url[wallet_url(wallet.id)] = wallet.id
+        await self.world.commands.set_wallet(player.pubkey, wallet_url(wallet.id))
+        return wallet.behaviour, wallet.balance_sats
+
+    async def remove_wallet(self, player):
+        await self.world.commands.set_wallet(player.pubkey, "")
+
+    async def add_card(self, player):
+        card = GOOD_CARD if player.is_reliable else self.random.choice(CARDS)
+        session_id = (await portal_url(self.world.parts, player.pubkey, None)).rpartition("/")[2]
+        self.world.stripe.add_card_in_portal(session_id, card)
+        return card
+
+    async def resume(self, player):
+        await self.world.commands.resume(player.pubkey)
+
+    async def pay_from_link(self, player):
+        if invoice := await self._an_open_invoice(player):
+            self._pay_some_time((await manual_quote(self.world.parts, invoice)).bolt11)
+        return invoice
+
+    async def pay_on_stripes_page(self, player):
+        if invoice := await self._an_open_invoice(player):
+            self.world.stripe.pay_hosted_invoice(invoice)
+            self.world.paid_by_hand.add(invoice)
+        return invoice
+
+    async def deposit(self, player):
+        amount = self.random.choice((130, 500, 2000, 6000))
+        self._pay_some_time((await request_deposit(self.world.parts, player.pubkey, amount)).bolt11)
+        return amount
+
+    async def cancel(self, player):
+        if not player.is_reliable and (subscription := await self.world.subscription(player.pubkey)):
+            self.world.stripe.call("DELETE", f"/v1/subscriptions/{subscription['id']}")
+            player.cancelled_at.append(self.world.clock.now())
+            return subscription["id"]
+        return None
+
+    # What the operator does, and what happens to them
+
+    async def gift(self, player):
+        terms = {"amount": self.random.choice((70, 480, 3000)), "reason": "Thanks", "admin": "operator"}
+        await self.world.db.write(gifts.give, player.pubkey, key=str(len(self.story)), **terms)
+        return terms["amount"]
+
+    async def coupon(self, player):
+        terms = {"amount": self.random.choice((200, 500, 5500)), "periods": self.random.choice((1, 2))}
+        await self.world.db.write(coupons.create, player.pubkey, description="", admin="operator", **terms)
+        return terms
+
+    async def void(self, player):
+        if not player.is_reliable and (invoice := await self._an_open_invoice(player)):
+            self.world.stripe.call("POST", f"/v1/invoices/{invoice}/void")
+            player.voided_by_hand.add(invoice)
+            return invoice
+        return None
+
+    def move_the_price(self, _player):
+        self.world.rates.value = self.random.choice((50_000, "97321.55", 100_000, 250_000))
+        return self.world.rates.value
+
+    def outage(self, _player):
+        name = self.random.choice(("operator_wallet", "tenant_wallets", "rates", "messenger", "stripe_line"))
+        seconds = self.random.choice((MINUTE, 20 * MINUTE, 3 * HOUR))
+        self.world.take_down(getattr(self.world, name), seconds)
+        return name, seconds
+
+    async def await_renewal(self, player):
+        """So that the next thing happens in the thick of one."""
+        if subscription := await self.world.subscription(player.pubkey):
+            renews_at = subscription["items"]["data"][0]["current_period_end"]
+            await self.world.advance_to(renews_at - 30)
+            await self._act(WEIGHTS | {"outage": 20, "await_renewal": 0})
+
+
+MEDDLING = {
+    "switch": 3,
+    "change_plan": 3,
+    "pay_on_stripes_page": 3,
+    "cancel": 1,
+    "void": 1,
+    "gift": 1,
+    "outage": 3,
+}
+WEIGHTS = {
+    "add_relay": 3,
+    "change_plan": 4,
+    "switch": 7,
+    "add_wallet": 4,
+    "remove_wallet": 1,
+    "add_card": 3,
+    "resume": 3,
+    "pay_from_link": 6,
+    "pay_on_stripes_page": 2,
+    "deposit": 3,
+    "cancel": 1,
+    "gift": 2,
+    "coupon": 2,
+    "void": 1,
+    "move_the_price": 1,
+    "outage": 3,
+    "await_renewal": 1,
+}

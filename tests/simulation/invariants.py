@@ -1,0 +1,197 @@
+"""What must hold, judged from what Stripe, the wallets and the DMs show. It shares no code with billing."""
+
+from collections import Counter
+from fractions import Fraction
+
+from caravel_billing.clock import DAY, HOUR
+from caravel_billing.store.credit_records import Balance, Entry
+from caravel_billing.store.records import Activity, Notice, Payment, Quote, Relay
+
+PRICES = {"basic": 500, "growth": 2500}
+MICROCENTS = 1_000_000
+
+
+async def stored(world, record, tenant=None):
+    found = await world.db.read(lambda tx: tx.find(record))
+    return [each for each in found if tenant is None or each.tenant == tenant]
+
+
+def reason(invoice):
+    return {"subscription_create": "first", "subscription_cycle": "renewal"}.get(invoice["billing_reason"])
+
+
+def settled_at(invoice):
+    moments = invoice["status_transitions"]
+    return moments["paid_at"] or moments["voided_at"] or float("inf")
+
+
+async def come_to_rest(world, _players):
+    """Waits out the rounds that a renewal in the quiet time has begun."""
+    for _ in range(20):
+        invoices = world.stripe_list("/v1/invoices", created={"gte": world.clock.now() - DAY - 3 * HOUR})
+        if not invoices:
+            return
+        await world.advance(DAY + 4 * HOUR)
+
+
+async def check_always(world, players):
+    for player in players:
+        await world.subscription(player.pubkey)  # it fails on a second
+
+
+async def check_at_rest(world, players):
+    assert await world.failing_work() == {}
+    customers = [each["metadata"]["caravel_tenant"] for each in world.stripe_list("/v1/customers")]
+    assert len(customers) == len(set(customers)), "a tenant has one customer"
+    await _no_invoice_was_collected_twice(world)
+    for player in players:
+        await _the_subscription_equals_the_relays(world, player.pubkey)
+        await _every_sat_is_on_an_invoice_or_in_a_balance(world, player.pubkey)
+        await _the_ledger_agrees_with_itself_and_with_stripe(world, player.pubkey)
+        await _those_are_suspended_whom_the_rules_suspend(world, player)
+        await _each_suspension_had_its_cause(world, player)
+        await _each_notice_was_produced_once(world, player.pubkey)
+    assert await world.daemon.reconcile(dry_run=True) == {}
+
+
+async def _no_invoice_was_collected_twice(world):
+    collected = Counter()
+    for bolt11 in world.lightning.invoices.values():
+        if bolt11.paid_by not in (None, "outside"):
+            collected[bolt11.description.split()[-1]] += 1
+    for invoice in world.stripe_list("/v1/invoices", expand=["data.payments"]):
+        by_card = [
+            each
+            for each in invoice["payments"]["data"]
+            if each["status"] == "paid" and each["payment"]["type"] == "payment_intent"
+        ]
+        collected[invoice["id"]] += len(by_card) - (invoice["id"] in world.paid_by_hand)
+    for payment in await stored(world, Payment):
+        collected[payment.invoice_id] += (payment.method, payment.state) == ("balance", "applied")
+    assert not [invoice for invoice, times in collected.items() if times > 1], "collected twice"
+
+
+async def _the_subscription_equals_the_relays(world, tenant):
+    relays = await stored(world, Relay, tenant)
+    subscription = await world.subscription(tenant)
+    billed = Counter(PRICES[each.plan] for each in relays if each.status == "active" and each.plan in PRICES)
+    if not (subscription and subscription["status"] == "incomplete"):  # a card may still be processing
+        assert await world.quantities(tenant) == billed, "the items are the active paid relays"
+    is_suspended = (await world.tenant(tenant)).suspended_at is not None
+    for relay in relays:
+        status = "delinquent" if is_suspended and relay.plan in PRICES else "active"
+        assert relay.status == (status if relay.switched_on else "inactive")
+
+
+async def _every_sat_is_on_an_invoice_or_in_a_balance(world, tenant):
+    quotes = {quote.payment_hash: quote for quote in await stored(world, Quote)}
+    received = Fraction()
+    for bolt11 in world.lightning.invoices.values():
+        if bolt11.settled_at is not None and quotes[bolt11.payment_hash].tenant == tenant:
+            quote = quotes[bolt11.payment_hash]
+            assert 0 <= bolt11.amount_sats - quote.amount * 10**6 / Fraction(quote.rate) < 1
+            received += quote.amount
+    payments = {each.id: each for each in await stored(world, Payment, tenant)}
+    on_invoices = Counter()
+    for invoice in await world.invoices(tenant, "paid"):
+        paid_by = world.stripe.call("GET", f"/v1/invoices/{invoice['id']}", expand=["payments"])["payments"]
+        if any(each["payment"]["type"] == "payment_record" for each in paid_by["data"]):
+            payment = payments[invoice["metadata"]["caravel_payment"]]
+            assert (payment.state, payment.amount) == ("applied", invoice["amount_due"])
+            on_invoices[payment.method] += payment.amount
+    applied = sum(each.amount for each in payments.values() if each.state != "returned")
+    assert applied == on_invoices.total(), "each payment of ours settled its invoice"
+    in_balance = -(await _balances(world, tenant))["lightning"]
+    assert received == on_invoices["wallet"] + on_invoices["lightning"] + in_balance, "sats are accounted for"
+
+
+async def _balances(world, tenant):
+    found = await stored(world, Balance, tenant)
+    return Counter({each.account: Fraction(each.microcents, MICROCENTS) for each in found})
+
+
+async def _the_ledger_agrees_with_itself_and_with_stripe(world, tenant):
+    balances, summed, unserved = await _balances(world, tenant), Counter(), 0
+    for entry in await stored(world, Entry, tenant):
+        amount = Fraction(entry.amount_microcents, MICROCENTS)
+        summed.update({entry.from_account: -amount, entry.to_account: amount})
+        unserved += amount * entry.source.startswith("unserved:")
+    assert balances == summed
+    assert all(left >= 0 for account, left in balances.items() if account.startswith(("cpn_", "cash")))
+    customer = await world.customer(tenant)
+    changes = world.stripe_list(f"/v1/customers/{customer}/balance_transactions") if customer else []
+    ours = [each for each in changes if each["metadata"].get("caravel_reference", "").startswith("spend_")]
+    assert balances["stripe"] == -sum(each["amount"] for each in ours), "each transfer arrived once"
+    assert (await world.funds(tenant)).stripe_credit == (await world.stripe_credit(tenant) if customer else 0)
+    void = {each["id"] for each in await world.invoices(tenant, "void")}
+    items = world.stripe_list("/v1/invoiceitems", customer=customer) if customer else []
+    lines = [each for each in items if each["metadata"].get("caravel_reference", "").startswith("spend_")]
+    in_lines = -sum(each["amount"] for each in lines if each["invoice"] not in void)
+    payments = await stored(world, Payment, tenant)
+    paid = sum(each.amount for each in payments if (each.method, each.state) == ("balance", "applied"))
+    assert balances["invoices"] == in_lines + paid - unserved, "credit that was spent is on an invoice"
+
+
+async def _those_are_suspended_whom_the_rules_suspend(world, player):
+    tenant, now = await world.tenant(player.pubkey), world.clock.now()
+    unpaid = [each for each in await world.invoices(player.pubkey, "open") if not _is_processing(world, each)]
+    debts = [each for each in unpaid if reason(each) != "first"]
+    if any(each["created"] < now - 11 * DAY for each in debts):
+        assert tenant.suspended_at is not None, "an overdue invoice suspends"
+    if tenant.suspended_at is None:
+        assert debts == unpaid, "a first invoice gets 23 hours"
+    elif tenant.suspension_cause == "overdue":
+        assert await world.invoices(player.pubkey, "open"), "paying everything restores"
+    elif subscription := await world.subscription(player.pubkey):
+        assert subscription["status"] == "incomplete", "a paid subscription restores"
+
+
+def _is_processing(world, invoice):
+    expand = ["payments.data.payment.payment_intent"]
+    payments = world.stripe.call("GET", f"/v1/invoices/{invoice['id']}", expand=expand)["payments"]["data"]
+    return any(each["payment"].get("payment_intent", {}).get("status") == "processing" for each in payments)
+
+
+async def _each_suspension_had_its_cause(world, player):
+    invoices = await world.invoices(player.pubkey)
+    for activity in await stored(world, Activity, player.pubkey):
+        if activity.activity_type != "tenant_suspended":
+            continue
+        assert not player.is_reliable, "a tenant with a good card is never suspended"
+        at, cause = activity.created_at, activity.data["cause"]
+        if cause == "cancelled":
+            assert any(moment <= at for moment in player.cancelled_at)
+        elif cause == "overdue":
+            assert _in_debt_since(invoices, at) <= at - 7 * DAY, "the grace is seven days"
+        else:
+            firsts = [each for each in invoices if reason(each) == "first" and each["amount_due"]]
+            ran_out = any(each["created"] <= at - 23 * HOUR for each in firsts)
+            assert ran_out or player.voided_by_hand or player.cancelled_at, "a first invoice gets 23 hours"
+
+
+def _in_debt_since(invoices, at):
+    """Billing may take an hour to hear that something was settled, or longer while it is down."""
+    since = at
+    for invoice in reversed(invoices):
+        lag = 0 if since == at else 3 * DAY
+        if invoice["created"] <= since <= settled_at(invoice) + lag and invoice["amount_due"]:
+            since = invoice["created"]
+    return since
+
+
+async def _each_notice_was_produced_once(world, tenant):
+    notices = [each for each in await stored(world, Notice) if each.recipient == tenant]
+    happened = Counter(each.activity_type for each in await stored(world, Activity, tenant))
+    produced = Counter(each.kind for each in notices)
+    applied = [each for each in await stored(world, Payment, tenant) if each.state == "applied"]
+    assert (produced["suspended"], produced["restored"], produced["payment_due"], produced["deposit"]) == (
+        happened["tenant_suspended"],
+        happened["tenant_restored"],
+        happened["invoice_failed"],
+        happened["deposit_received"],
+    )
+    assert produced["receipt"] == len(applied)
+    assert all(each.ended_at is not None for each in notices)
+    # A DM is sent again only when we died, or lost the database, before we could note that it had gone.
+    repeats = len(world.messages(tenant)) - sum(each.outcome == "sent" for each in notices)
+    assert 0 <= repeats <= world.seen["restarts"] + world.seen["commit refused"]

@@ -1,0 +1,62 @@
+"""Ways to take one safeguard out of the real code, to show that the simulation would notice."""
+
+from dataclasses import replace
+from unittest.mock import patch
+
+from caravel_billing.collection import payments, wallet
+from caravel_billing.gateways.lightning import PayOutcome
+from caravel_billing.gateways.stripe import parsing
+from caravel_billing.gateways.stripe.calls import StripeCalls
+from caravel_billing.store.records import Quote
+from caravel_billing.work import intents
+
+
+def without_hold(stack):
+    post, parse = StripeCalls.post, parsing.invoice
+
+    async def post_without_it(self, path, params, key):
+        return await post(self, path, {name: v for name, v in params.items() if name != "auto_advance"}, key)
+
+    stack.enter_context(patch.object(StripeCalls, "post", post_without_it))
+    stack.enter_context(patch.object(parsing, "invoice", lambda body: replace(parse(body), held=True)))
+
+
+def without_stored_key(stack):
+    intend = intents._intend
+
+    def with_a_new_key(tx, purpose, params):
+        intents.forget(tx, purpose)
+        return intend(tx, purpose, params)
+
+    stack.enter_context(patch.object(intents, "_intend", with_a_new_key))
+
+
+def without_operators_check(stack):
+    note = wallet._note_reply
+
+    def believe(tx, attempt, reply):
+        note(tx, attempt, reply)
+        quote = tx.get(Quote, attempt.target)
+        if reply.outcome is PayOutcome.CLAIMS_PAID:
+            tx.change(Quote, quote.payment_hash, paid_at=tx.now, check_at=None)
+            payments.receive(tx, quote, quote.amount_sats * 1000)
+
+    stack.enter_context(patch.object(wallet, "_note_reply", believe))
+
+
+def without_waiting(stack):
+    note = wallet._note_reply
+
+    def take_for_failed(tx, attempt, reply):
+        is_unknown = reply.outcome is PayOutcome.UNKNOWN
+        note(tx, attempt, replace(reply, outcome=PayOutcome.REFUSED) if is_unknown else reply)
+
+    stack.enter_context(patch.object(wallet, "_note_reply", take_for_failed))
+
+
+REMOVALS = {
+    "hold": without_hold,
+    "stored-key": without_stored_key,
+    "operators-check": without_operators_check,
+    "waiting": without_waiting,
+}
