@@ -59,13 +59,15 @@ def parse_amount(text: str, currency: str) -> int:
     if re.fullmatch(r"[0-9]{1,3}(,[0-9]{3})+\.[0-9]+", digits):
         digits = digits.replace(",", "")
     elif re.fullmatch(r"[0-9][0-9.]*,[0-9,]+", digits):
-        raise _bad_amount(f"is ambiguous, as a comma can mark thousands or decimals: write it as {example}")
+        raise _bad_amount(
+            f"is ambiguous, as a comma can mark thousands or decimals: use none, as in {example}"
+        )
     found = re.fullmatch(r"(?=\.?[0-9])([0-9]{0,12})(?:\.([0-9]*))?", digits)
     if not found:
         raise _bad_amount(f"must be a positive number of {currency.upper()}, such as {example}")
     fraction = found[2] or ""
     if len(fraction) > places and (len(fraction) == 3 or fraction[places:].strip("0")):
-        raise _bad_amount(f"has more decimals than {currency.upper()} does: write it as {example}")
+        raise _bad_amount(f"has more decimals than {currency.upper()} does: write it like {example}")
     return int((found[1] or "0") + fraction[:places].ljust(places, "0"))
 
 
