@@ -69,6 +69,8 @@ def list_deposits(tx: Tx, pubkey: str, page: Page = EVERYTHING) -> list[Deposit]
 
 
 def _check_room(tx: Tx, config: Config, pubkey: str) -> None:
+    if not config.credit.max_open_deposits:
+        raise Refused("This host takes no deposits.", code="deposits-off")
     watched = load_account(tx, pubkey).quotes
     waiting = sum(each.kind == "deposit" and deposit_of(each, tx.now).status == "pending" for each in watched)
     if waiting >= config.credit.max_open_deposits:

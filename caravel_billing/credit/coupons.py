@@ -34,6 +34,11 @@ def expiry(anchor: int | None, now: int, periods: int) -> int:
     return add_months(anchor, months_since(anchor, now) + 1 + periods)
 
 
+def promotion_id(pubkey: str) -> str:
+    """It follows from the tenant, so that each gets one."""
+    return f"cpn_{pubkey}"
+
+
 def grant(tx: Tx, pubkey: str, coupon_id: str, *, amount: int, periods: int, description: str) -> bool:
     """False when a coupon has that id already."""
     get_tenant(tx, pubkey, lock=True)

@@ -25,7 +25,7 @@ def receive_deposit(tx: Tx, config: Config, quote: Quote, received_msats: int) -
         and coupons.grant(
             tx,
             pubkey,
-            f"cpn_{pubkey}",  # so that each tenant gets one
+            coupons.promotion_id(pubkey),
             amount=terms.promotion_amount,
             periods=terms.promotion_periods,
             description="Deposit bonus",

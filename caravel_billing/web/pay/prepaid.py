@@ -6,6 +6,7 @@ from caravel_billing.collection.deposits import Deposit, deposit_of
 from caravel_billing.config import Config
 from caravel_billing.credit import ledger
 from caravel_billing.credit.balance import Funds, funds_of
+from caravel_billing.credit.coupons import promotion_id
 from caravel_billing.store.credit_records import Coupon
 from caravel_billing.store.paging import Page
 from caravel_billing.store.records import Quote
@@ -48,7 +49,7 @@ def read_prepaid(tx: Tx, config: Config, account: Account) -> Prepaid:
         ],
         has_older_movements=len(entries) > MAX_MOVEMENTS,
         pending=pending_deposits(account, tx.now),
-        can_have_promotion=config.credit.promotion_amount > 0 and not tx.get(Coupon, f"cpn_{pubkey}"),
+        can_have_promotion=config.credit.promotion_amount > 0 and not tx.get(Coupon, promotion_id(pubkey)),
     )
 
 
