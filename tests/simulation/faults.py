@@ -41,6 +41,7 @@ class FaultyWorld(World):
         self._guard(self.rates, "price")
         self._guard(self.messenger, "send")
         self._guard_commits()
+        self.lightning.on_settled = self._strike_after_payment
 
     def happens(self, fault):
         if not self.chances[fault] or self.random.random() >= self.chances[fault]:
@@ -109,6 +110,11 @@ class FaultyWorld(World):
             return await call()
         finally:
             await self.point()
+
+    def _strike_after_payment(self, _bolt11):
+        """The worst moment for an outage is between a payment and our learning or telling of it."""
+        if self.happens("outage after a payment"):
+            self.take_down(self.random.choice((self.stripe_line, self.operator_wallet)), 90 * MINUTE)
 
     def _guard(self, gateway, *names):
         for name in names:

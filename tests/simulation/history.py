@@ -27,6 +27,7 @@ CHANCES = {
     "webhook repeated": 0.1,
     "webhook late": 0.15,
     "meddling": 0.02,
+    "outage after a payment": 0.15,
 }
 PAUSES = (0, 1, 3, MINUTE, 12 * MINUTE, 2 * HOUR, 22 * HOUR, 2 * DAY, 6 * DAY, 9 * DAY, 20 * DAY)
 CARDS = (
@@ -133,7 +134,7 @@ class History:
 
     async def add_wallet(self, player):
         wallet = self.world.lightning.add_wallet(
-            self.random.choice((0, 6_000, 10**7, 10**7)), self.random.choice(BEHAVIOURS)
+            self.random.choice((0, 6_000, 10**7, 10**7)), self.random.choice((*BEHAVIOURS, "pays-late"))
         )
         self.world.tenant_wallets.ids_by_url[wallet_url(wallet.id)] = wallet.id
         await self.world.commands.set_wallet(player.pubkey, wallet_url(wallet.id))

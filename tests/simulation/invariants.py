@@ -48,6 +48,7 @@ async def check_at_rest(world, players):
         await _the_subscription_equals_the_relays(world, player.pubkey)
         await _every_sat_is_on_an_invoice_or_in_a_balance(world, player.pubkey)
         await _the_ledger_agrees_with_itself_and_with_stripe(world, player.pubkey)
+        await _no_time_was_paid_for_twice(world, player.pubkey)
         await _those_are_suspended_whom_the_rules_suspend(world, player)
         await _each_suspension_had_its_cause(world, player)
         await _each_notice_was_produced_once(world, player.pubkey)
@@ -130,6 +131,40 @@ async def _the_ledger_agrees_with_itself_and_with_stripe(world, tenant):
     payments = await stored(world, Payment, tenant)
     paid = sum(each.amount for each in payments if (each.method, each.state) == ("balance", "applied"))
     assert balances["invoices"] == in_lines + paid - unserved, "credit that was spent is on an invoice"
+
+
+async def _no_time_was_paid_for_twice(world, tenant):
+    """Of a subscription that has ended and is paid up, all that lies after its end has come back."""
+    customer, entries = await world.customer(tenant), await stored(world, Entry, tenant)
+    for subscription in await world.subscriptions(tenant):
+        invoices, end = (
+            world.stripe_list("/v1/invoices", subscription=subscription["id"]),
+            subscription["ended_at"],
+        )
+        if end is None or any(each["status"] != "paid" for each in invoices):
+            continue
+        pending = world.stripe_list("/v1/invoiceitems", customer=customer, pending=True)
+        lines = [
+            line
+            for invoice in await world.invoices(tenant)
+            for line in world.stripe.call("GET", f"/v1/invoices/{invoice['id']}/lines", limit=100)["data"]
+        ]
+        ahead = sum(
+            Fraction(line["amount"] * (line["period"]["end"] - max(end, line["period"]["start"])))
+            / (line["period"]["end"] - line["period"]["start"])
+            for line in lines + [each for each in pending if each["amount"] < 0]
+            if line["period"]["end"] > max(end, line["period"]["start"])
+            and subscription["id"] in str(line["parent"])
+        )
+        changes = world.stripe_list(f"/v1/customers/{customer}/balance_transactions")
+        back = -sum(each["amount"] for each in changes if subscription["id"] in str(each["metadata"]))
+        back += sum(
+            each.amount_microcents // MICROCENTS
+            for each in entries
+            if each.source.startswith("unserved:")
+            and each.metadata["invoice_id"] in [i["id"] for i in invoices]
+        )
+        assert abs(back - max(ahead, 0)) <= len(lines), "time that was not served is credited once"
 
 
 async def _those_are_suspended_whom_the_rules_suspend(world, player):

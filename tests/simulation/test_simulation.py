@@ -1,0 +1,55 @@
+import itertools
+import shutil
+from contextlib import ExitStack
+
+import pytest
+
+from tests.simulation import invariants
+from tests.simulation.faults import FaultyWorld
+from tests.simulation.history import Player, run_history
+from tests.simulation.safeguards import REMOVALS
+from tests.world import GOOD_CARD, open_world
+
+
+@pytest.mark.sqlite_only
+@pytest.mark.parametrize("seed", range(40))
+async def test_the_guarantees_hold(database_url, seed):
+    assert (await run_history(seed, database_url))["points"] > 0
+
+
+@pytest.mark.postgres_only
+@pytest.mark.parametrize("seed", [40])
+async def test_the_guarantees_hold_on_postgresql(database_url, seed):
+    assert (await run_history(seed, database_url))["points"] > 0
+
+
+async def test_a_seed_replays_its_history(sqlite_template, tmp_path):
+    runs = []
+    for name in ("first", "second"):
+        story, url = [], f"sqlite:///{shutil.copy(sqlite_template, tmp_path / name)}"
+        runs.append((await run_history(3, url, story), story))
+    assert runs[0] == runs[1]
+
+
+async def test_it_notices_a_missing_safeguard(sqlite_template, tmp_path):
+    with ExitStack() as stack, pytest.raises(AssertionError, match="sats are accounted for"):
+        REMOVALS["operators-check"](stack)
+        for seed in range(40):
+            await run_history(seed, f"sqlite:///{shutil.copy(sqlite_template, tmp_path / str(seed))}")
+
+
+async def test_a_crash_at_each_point_of_a_first_invoice_collects_once(sqlite_template, tmp_path):
+    for point in itertools.count(1):
+        url = f"sqlite:///{shutil.copy(sqlite_template, tmp_path / str(point))}"
+        async with open_world(url, kind=FaultyWorld) as world:
+            tenant = await world.add_tenant(wallet="ok", card=GOOD_CARD)
+            await world.gift(tenant, 100)
+            world.crash_at = world.seen["points"] + point
+            await world.add_relay(tenant)
+            world.crash_at = None
+            await world.advance(60)
+            assert (world.sats_received, world.paid_in_all) == (4000, 400), point
+            await invariants.check_at_rest(world, [Player(tenant, is_reliable=True)])
+            if not world.seen["restarts"]:
+                break
+    assert point > 60
