@@ -21,7 +21,8 @@ TEST_REQUESTS_PER_SECOND = 22
 
 
 @asynccontextmanager
-async def open_parts(config: Config, clock: Clock) -> AsyncIterator[Parts]:
+async def open_parts(config: Config, clock: Clock, *, only_looking: bool = False) -> AsyncIterator[Parts]:
+    """With `only_looking`, the parts write nothing of their own accord: no migration, and no wallet's news."""
     stripe, lightning, nostr = config.stripe, config.lightning, config.nostr
     robot_secret = nostr.robot_secret.get_secret_value()
     pace = stripe.requests_per_second or (
@@ -30,10 +31,13 @@ async def open_parts(config: Config, clock: Clock) -> AsyncIterator[Parts]:
     async with AsyncExitStack() as stack:
         enter = stack.enter_async_context
         url = config.database.url.get_secret_value()
-        db = await enter(open_database(url, clock, lease_seconds=config.database.lease))
+        db = await enter(
+            open_database(url, clock, lease_seconds=config.database.lease, only_looking=only_looking)
+        )
         calls = await enter(connect(stripe.secret_key.get_secret_value(), stripe.api_base, pace))
         operator_wallet = await enter(NwcOperatorWallet(lightning.nwc_url.get_secret_value()))
-        operator_wallet.on_payment = lambda payment_hash: db.write(check_soon, payment_hash)
+        if not only_looking:
+            operator_wallet.on_payment = lambda payment_hash: db.write(check_soon, payment_hash)
         yield Parts(
             config=config,
             clock=clock,

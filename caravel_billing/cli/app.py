@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from caravel_billing.cli import coupons, credit, doctor, exits, init, reconcile, run, sandbox
+from caravel_billing.cli import audit, coupons, credit, doctor, exits, init, reconcile, run, sandbox
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -22,6 +22,7 @@ app.command()(init.init)
 app.command()(doctor.doctor)
 app.command()(run.run)
 app.command()(reconcile.reconcile)
+app.command()(audit.audit)
 app.command()(sandbox.sandbox)
 app.add_typer(credit.app, name="credit")
 app.add_typer(coupons.app, name="coupons")

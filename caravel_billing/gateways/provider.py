@@ -223,6 +223,9 @@ class PaymentProvider(CardProvider, Protocol):
     def unpaid_invoices(self) -> AsyncIterator[list[RemoteInvoice]]:
         """Page by page, without their payments or their later lines."""
 
+    def all_invoices(self) -> AsyncIterator[list[RemoteInvoice]]:
+        """Page by page, without their later lines, and without saying which are processing."""
+
     async def hold(self, invoice_id: str, *, key: str) -> RemoteInvoice: ...
     async def finalize(self, invoice_id: str, *, key: str) -> RemoteInvoice: ...
     async def void(self, invoice_id: str, *, key: str) -> RemoteInvoice: ...

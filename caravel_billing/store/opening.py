@@ -20,7 +20,9 @@ MIGRATIONS = Path(__file__).with_name("migrations")
 
 
 @asynccontextmanager
-async def open_database(url: str, clock: Clock, *, lease_seconds: int = MINUTE) -> AsyncIterator[Database]:
+async def open_database(
+    url: str, clock: Clock, *, lease_seconds: int = MINUTE, only_looking: bool = False
+) -> AsyncIterator[Database]:
     database: Database
     if url.startswith("sqlite:///"):
         database = SqliteDatabase(Path(url.removeprefix("sqlite:///")), clock)
@@ -29,11 +31,19 @@ async def open_database(url: str, clock: Clock, *, lease_seconds: int = MINUTE) 
 
         database = PostgresDatabase(url, clock, lease_seconds=lease_seconds)
     try:
-        await database.write(migrate)
+        await (database.read(_require_current) if only_looking else database.write(migrate))
         yield database
     finally:
         with anyio.CancelScope(shield=True):
             await database.close()
+
+
+def _require_current(tx: Tx) -> None:
+    version = MigrationContext.configure(tx.connection).get_current_revision()
+    if version != ScriptDirectory(str(MIGRATIONS)).get_current_head():
+        raise ConfigError(
+            ["database.url: its schema is not this version's: check the URL, or start this version's daemon"]
+        )
 
 
 def migrate(tx: Tx) -> None:

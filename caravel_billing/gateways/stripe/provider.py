@@ -220,6 +220,11 @@ class StripeProvider(StripeCards):
             async for page in self.calls.pages("/v1/invoices", {"status": status}):
                 yield [parsing.invoice(each) for each in page]
 
+    async def all_invoices(self) -> AsyncIterator[list[RemoteInvoice]]:
+        params: p.InvoiceListParams = {"expand": ["data.payments"]}
+        async for page in self.calls.pages("/v1/invoices", params):
+            yield [parsing.invoice(each) for each in page]
+
     async def hold(self, invoice_id: str, *, key: str) -> RemoteInvoice:
         params: p.InvoiceUpdateParams = {"auto_advance": False, "expand": _PAYMENTS}
         return await self._post_invoice(invoice_id, params, key)

@@ -1,0 +1,131 @@
+"""Walks through the tenants. What seems wrong in Stripe is read again before it is reported."""
+
+from collections.abc import AsyncIterator
+from contextlib import closing
+from itertools import islice
+
+from caravel_billing.audit import own_rules, stripe_rules
+from caravel_billing.audit.books import Books, read_books
+from caravel_billing.audit.breach import Breach
+from caravel_billing.audit.statements import Statements
+from caravel_billing.clock import DAY, HOUR
+from caravel_billing.errors import BillingError
+from caravel_billing.gateways.lightning import WalletUnavailable
+from caravel_billing.gateways.provider import ProviderRefused, ProviderUnavailable
+from caravel_billing.parts import Parts
+from caravel_billing.store.records import Hint, Quote, Tenant, hints, tenants
+from caravel_billing.store.transaction import Tx
+from caravel_billing.tenants.relays import check_plans
+
+PAGE_SIZE = 100
+RECENT_QUOTE_SECONDS = 7 * DAY  # each costs a request to the wallet, and wallets forget old ones
+NEWS_SECONDS = 2 * HOUR  # a lost webhook is made up for within the hour
+
+
+async def audit(parts: Parts) -> list[Breach]:
+    """Empty only if everything was checked and holds. It is safe beside a running daemon."""
+    await parts.db.read(check_plans, parts.config)
+    return [*await _against_ourselves_and_the_wallet(parts), *await _against_stripe(parts)]
+
+
+async def _pages(parts: Parts) -> AsyncIterator[list[str]]:
+    after = ""
+    while page := await parts.db.read(Tx.find, Tenant, tenants.c.pubkey > after, limit=PAGE_SIZE):
+        yield [each.pubkey for each in page]
+        after = page[-1].pubkey
+
+
+def _unchecked(what: str, error: BillingError) -> Breach:
+    return Breach("unchecked", None, f"{what} could not be checked in full. {error}")
+
+
+async def _against_ourselves_and_the_wallet(parts: Parts) -> list[Breach]:
+    found, wallet_answers = [], True
+    async for page in _pages(parts):
+        for pubkey in page:
+            books = await parts.db.read(read_books, pubkey)
+            found += own_rules.judge(parts.config, books)
+            try:
+                for quote in _recent_quotes(books) if wallet_answers else ():
+                    if detail := await _ask_wallet(parts, quote):
+                        found.append(Breach("wallet", pubkey, detail))
+            except WalletUnavailable as error:
+                found.append(_unchecked("The operator's wallet", error))
+                wallet_answers = False
+    return found
+
+
+def _recent_quotes(books: Books) -> list[Quote]:
+    """One that is still watched is the daemon's to ask about."""
+    closed = (each for each in books.quotes if each.check_at is None)
+    return [each for each in closed if (each.paid_at or each.expires_at) > books.now - RECENT_QUOTE_SECONDS]
+
+
+async def _ask_wallet(parts: Parts, quote: Quote) -> str | None:
+    settlement, name = await parts.operator_wallet.lookup(quote.payment_hash), f"Quote {quote.payment_hash}"
+    if settlement is None:
+        return None if quote.paid_at is None else f"{name} is paid here, but not in the operator's wallet."
+    if quote.paid_at is None:
+        is_noticed = await parts.db.read(Tx.get, Quote, quote.payment_hash) != quote
+        return (
+            None if is_noticed else f"{name} is paid in the operator's wallet, but unpaid and unwatched here."
+        )
+    if settlement.amount_msats and settlement.amount_msats != quote.received_msats:
+        return f"{name} brought {settlement.amount_msats} msats, but {quote.received_msats} were counted."
+    return None
+
+
+async def _against_stripe(parts: Parts) -> list[Breach]:
+    found: list[Breach] = []
+    with closing(Statements(parts.provider)) as statements:
+        try:
+            await statements.read_lists()
+            found += await _strangers(parts, statements)
+            async for page in _pages(parts):
+                found += await _judge_page(parts, statements, page)
+        except (ProviderUnavailable, ProviderRefused) as error:
+            found.append(_unchecked("Stripe", error))
+    return found
+
+
+async def _strangers(parts: Parts, statements: Statements) -> list[Breach]:
+    found, ours = [], (each for each in statements.subscriptions() if each.tenant)
+    while page := list(islice(ours, PAGE_SIZE)):
+        known = await parts.db.read(Tx.find, Tenant, tenants.c.pubkey.in_([each.tenant for each in page]))
+        pubkeys = {each.pubkey for each in known}
+        found += [
+            Breach("subscription", each.tenant, f"{each.id} is live, but the database has no such tenant.")
+            for each in page
+            if each.tenant not in pubkeys
+        ]
+    return found
+
+
+async def _judge_page(parts: Parts, statements: Statements, page: list[str]) -> list[Breach]:
+    """The lists grow old as we walk, so they only say who is in doubt."""
+    config, doubts = parts.config, []
+    for pubkey in page:
+        books = await parts.db.read(read_books, pubkey)
+        if stripe_rules.judge(config, books, await statements.listed(books)):
+            before = await parts.db.read(read_books, pubkey)
+            doubts.append((before, await statements.afresh(before)))
+    behind = await _customers_with_news(parts) if doubts else set()
+    found = []
+    for before, statement in doubts:
+        after = await parts.db.read(read_books, before.tenant.pubkey)
+        is_behind = after.tenant.stripe_customer_id in behind
+        # Whatever the daemon did while we read Stripe makes it differ from only one of the two.
+        earlier = stripe_rules.judge(config, before, statement, is_behind=is_behind)
+        found += [each for each in stripe_rules.judge(config, after, statement) if each in earlier]
+    return found
+
+
+async def _customers_with_news(parts: Parts) -> set[str]:
+    """Those with a recent event that has yet to reach us."""
+    customers = set()
+    async for events in parts.provider.events(since=parts.clock.now() - NEWS_SECONDS):
+        heard = {
+            each.id for each in await parts.db.read(Tx.find, Hint, hints.c.id.in_([e.id for e in events]))
+        }
+        customers |= {each.customer_id for each in events if each.customer_id and each.id not in heard}
+    return customers
