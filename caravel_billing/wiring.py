@@ -22,7 +22,7 @@ TEST_REQUESTS_PER_SECOND = 22
 
 @asynccontextmanager
 async def open_parts(config: Config, clock: Clock, *, only_looking: bool = False) -> AsyncIterator[Parts]:
-    """With `only_looking`, the parts write nothing of their own accord: no migration, and no wallet's news."""
+    """With `only_looking`, nothing is written unasked: no migration, and no news from the wallet."""
     stripe, lightning, nostr = config.stripe, config.lightning, config.nostr
     robot_secret = nostr.robot_secret.get_secret_value()
     pace = stripe.requests_per_second or (

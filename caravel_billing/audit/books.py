@@ -65,7 +65,7 @@ def read_books(tx: Tx, pubkey: str) -> Books:
     def theirs(record: type[R]) -> list[R]:
         return tx.find(record, TABLES[record].c.tenant == pubkey)
 
-    kind, type = r.notices.c.kind, r.activities.c.activity_type
+    kind, deed = r.notices.c.kind, r.activities.c.activity_type
     work = tx.find(r.Work, r.work.c.kind == TENANT, r.work.c.key == pubkey)
     return Books(
         now_ms=tx.now_ms,
@@ -77,7 +77,7 @@ def read_books(tx: Tx, pubkey: str) -> Books:
         entries=theirs(c.Entry),
         balances={each.account: each.microcents for each in theirs(c.Balance)},
         spendings=theirs(c.Spending),
-        activities=tx.pairs(select(type, func.count()).where(r.activities.c.tenant == pubkey).group_by(type)),
+        activities=tx.pairs(select(deed, func.count()).where(r.activities.c.tenant == pubkey).group_by(deed)),
         notices=tx.pairs(select(kind, func.count()).where(r.notices.c.recipient == pubkey).group_by(kind)),
         work=work[0] if work else r.Work(TENANT, pubkey),
     )

@@ -139,7 +139,7 @@ def _waiting_payments(books: Books) -> Iterator[str]:
     for payment in books.account.payments:
         invoice = books.account.invoice(payment.invoice_id)
         if not (invoice and invoice.processing):
-            yield f"Payment {payment.id} is held for invoice {payment.invoice_id}, and nothing is applying it."
+            yield f"Payment {payment.id} is held for {payment.invoice_id}, and nothing is applying it."
 
 
 def _standing(config: Config, books: Books) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""What must hold between the database and Stripe. Each rule is pure, and yields a sentence for each breach."""
+"""What must hold between the database and Stripe. Each rule is pure, and yields sentences."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -55,11 +55,12 @@ def _settled_invoices(books: Books, stripe: Statement) -> Iterator[str]:
     for invoice_id in sorted({*paid, *applied}):
         remote, payment = stripe.invoices.get(invoice_id), applied.get(invoice_id)
         if remote is None or remote.status != "paid":
-            yield f"Invoice {invoice_id} is paid here, but {remote.status if remote else 'unknown'} in Stripe."
+            there = remote.status if remote else "unknown"
+            yield f"Invoice {invoice_id} is paid here, but {there} in Stripe."
         elif payment and (remote.paid_by_card or remote.payment_id != payment.id):
             yield f"Payment {payment.id} was spent on invoice {invoice_id}, which something else paid."
         elif payment and payment.amount != remote.amount_due:
-            yield f"Invoice {invoice_id} of {remote.amount_due} was settled with {payment.amount} minor units."
+            yield f"Invoice {invoice_id} of {remote.amount_due} was settled with {payment.amount}."
     for each in books.spendings:
         if (each.kind, each.state) == ("line", "placed") and each.invoice_id in paid:
             remote = stripe.invoices.get(each.invoice_id)
