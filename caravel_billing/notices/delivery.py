@@ -23,7 +23,7 @@ async def deliver(parts: Parts, templates: Templates, job: Job) -> None:
         with job.waiting():
             delivery = await parts.messenger.send(notice.recipient, text, written_at=written_at)
         if delivery is Delivery.NO_INBOX:
-            job.due_at_ms = await parts.db.write(_note_unreachable, notice) * 1000
+            job.due_at_ms = await parts.db.write(_note_unreachable, job.lease, notice) * 1000
             return
         await parts.db.write(_note_sent, notice)
 
@@ -47,9 +47,10 @@ def _note_sent(tx: Tx, notice: Notice) -> None:
     tx.change(Notice, notice.id, ended_at=tx.now, outcome="sent")
 
 
-def _note_unreachable(tx: Tx, notice: Notice) -> int:
+def _note_unreachable(tx: Tx, lease: queue.Lease, notice: Notice) -> int:
     """Gives the time to look for their list of nostr relays again."""
     tenant = tx.get(Tenant, notice.recipient, lock=True)
+    queue.check_held(tx, lease)  # a successor may be sending it under its `written_at`
     if tenant and tenant.unreachable_since is None:
         tx.change(Tenant, notice.recipient, unreachable_since=tx.now)
     tx.change(Notice, notice.id, written_at=None)

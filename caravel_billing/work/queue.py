@@ -33,7 +33,9 @@ def _sooner(first: ColumnElement[int], second: ColumnElement[int]) -> ColumnElem
 _THIS = (work.c.kind == bindparam("_kind")) & (work.c.key == bindparam("_key"))
 _HELD = _THIS & (work.c.lease == bindparam("_token"))
 _FREE = work.c.lease.is_(None)
-_HOLDER = select(work.c.lease).where(_THIS)
+# This lock keeps a claim out until the commit, so a successor reads all that its predecessor wrote.
+# Marks and renewals pass it.
+_HOLDER = select(work.c.lease).where(_THIS).with_for_update(read=True, key_share=True)
 _TAKE = update(work).where(_THIS)
 _RELEASE = (
     update(work)
@@ -91,7 +93,7 @@ def claim(tx: Tx, limit: int, lease_ms: int) -> list[Lease]:
 def claim_one(tx: Tx, kind: str, key: str, lease_ms: int) -> Lease | None:
     """Takes one subject, due or not; None while another worker has it."""
     mark_due(tx, kind, [key])
-    row = tx.execute(select(work).where(_THIS), {"_kind": kind, "_key": key}).one()
+    row = tx.execute(select(work).where(_THIS).with_for_update(), {"_kind": kind, "_key": key}).one()
     if row.lease is not None and row.lease_until_ms > tx.now_ms:
         return None
     return _take(tx, kind, key, row.failures, lease_ms)
@@ -104,9 +106,11 @@ def _take(tx: Tx, kind: str, key: str, failures: int, lease_ms: int) -> Lease:
     return lease
 
 
-def renew(tx: Tx, tokens: Collection[str], lease_ms: int) -> None:
+def renew(tx: Tx, tokens: Collection[str], lease_ms: int) -> set[str]:
+    """Gives those that were still held."""
     ours = work.c.lease_until_ms.is_not(None) & work.c.lease.in_(tokens)
-    tx.execute(update(work).where(ours).values(lease_until_ms=tx.now_ms + lease_ms))
+    renewal = update(work).where(ours).values(lease_until_ms=tx.now_ms + lease_ms)
+    return set(tx.execute(renewal.returning(work.c.lease)).scalars())
 
 
 def check_held(tx: Tx, lease: Lease) -> None:

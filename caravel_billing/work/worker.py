@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import anyio
 import structlog
@@ -29,6 +29,7 @@ class Job:
     on_waiting: Callable[[], None]
     is_waiting: bool = False
     due_at_ms: int | None = None  # the handler sets this; after a failure, it bounds the back-off
+    tenure: anyio.CancelScope = field(default_factory=anyio.CancelScope)  # ends when the lease may have
 
     @contextmanager
     def waiting(self) -> Iterator[None]:
@@ -124,13 +125,21 @@ class Worker:
 
     def _begin(self, lease: Lease) -> Job:
         job = self._jobs[lease.token] = Job(lease, self.wake)
+        job.tenure.deadline = self._lease_end()
         return job
+
+    def _lease_end(self) -> float:
+        return anyio.current_time() + self._lease_ms / 1000
 
     async def _run(self, job: Job, handler: Handler) -> Exception | None:
         lease, failure, reason = job.lease, None, None
         due_at_ms: int | None = self._clock.now_ms()  # what a cancelled job leaves
         try:
-            await handler(job)
+            # A worker that was frozen, or cut off from the database, must not go on calling out.
+            with job.tenure:
+                await handler(job)
+            if job.tenure.cancelled_caught:
+                raise queue.LeaseLost(f"The lease on {lease.kind} {lease.key} ran out.")
             due_at_ms = job.due_at_ms
         except Exception as error:
             failure, expected = error, isinstance(error, BillingError)
@@ -149,6 +158,8 @@ class Worker:
     async def _renew_leases(self) -> None:
         while True:
             await anyio.sleep(self._lease_ms / 3000)
-            if self._jobs:
+            if jobs := dict(self._jobs):
+                lease_end = self._lease_end()
                 with suppress(DatabaseUnavailable):
-                    await self._db.jot(queue.renew, list(self._jobs), self._lease_ms)
+                    for token in await self._db.jot(queue.renew, list(jobs), self._lease_ms):
+                        jobs[token].tenure.deadline = lease_end

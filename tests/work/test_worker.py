@@ -1,5 +1,8 @@
+import asyncio
+
 import anyio
 import pytest
+from sqlalchemy.util import await_only
 
 from caravel_billing.errors import Unavailable
 from caravel_billing.store.records import Work
@@ -116,3 +119,26 @@ async def test_running_now_waits_for_the_holder_and_raises_the_failure(db, clock
         with pytest.raises(Unavailable, match="Stripe is down"):
             await worker_for(db, clock, handle).run_now(queue.TENANT, "a")
     assert order == ["released", "ran"]
+
+
+async def test_a_job_whose_lease_was_taken_over_is_stopped_before_it_writes_again(db, clock):
+    async def wait_on_the_outside(job):
+        clock.advance_to_ms(clock.now_ms() + 60_000)
+        while not await db.write(queue.claim, 1, 60_000):  # a renewal may have come first
+            clock.advance_to_ms(clock.now_ms() + 60_000)
+        await anyio.sleep_forever()
+
+    with anyio.fail_after(30), pytest.raises(queue.LeaseLost, match="ran out"):
+        await Worker(db, clock, {queue.TENANT: wait_on_the_outside}, 1).run_now(queue.TENANT, "a")
+
+
+@pytest.mark.postgres_only
+async def test_a_lease_is_not_taken_over_between_its_check_and_the_commit(db, clock):
+    def freeze_after_the_check(tx):
+        queue.check_held(tx, lease)
+        return await_only(asyncio.ensure_future(db.write(queue.claim, 1, 60_000)))
+
+    lease = await db.write(queue.claim_one, queue.TENANT, "a", 60_000)
+    clock.advance_to_ms(clock.now_ms() + 60_000)
+    assert await db.write(freeze_after_the_check) == []
+    assert len(await db.write(queue.claim, 1, 60_000)) == 1
