@@ -77,7 +77,7 @@ class Daemon:
 
     async def _run_tasks(self, on_ready: Callable[[], object]) -> None:
         async with anyio.create_task_group() as background:
-            background.start_soon(self.parts.db.share_signals)
+            background.start_soon(self.parts.db.keep_company)
             background.start_soon(
                 partial(follow_platform, self.parts, self._stream, on_caught_up=self._may_work.set)
             )

@@ -62,8 +62,8 @@ class Database(ABC):
         """Held while a daemon runs. Gives True when there can be no other."""
         yield False
 
-    async def share_signals(self) -> None:
-        """Passes signals between daemons for as long as it runs, where there can be several."""
+    async def keep_company(self) -> None:
+        """Where there can be several daemons: passes signals between them, and frees a frozen one's locks."""
         return
 
     async def _commit(self, change: Callable[[Tx], T], mode: Mode) -> T:

@@ -1,7 +1,7 @@
 """PostgreSQL: any number of daemons, which wake each other with LISTEN and NOTIFY."""
 
 import secrets
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from random import Random
 from typing import Any, TypeVar
 
@@ -23,6 +23,15 @@ log = structlog.get_logger()
 CHANNEL = "caravel_billing"
 POOL_SIZE = 10
 NOTIFY_GAP_SECONDS = 0.02
+APPLICATION = "caravel-billing"
+MIN_FROZEN_SECONDS = 5
+# The server's own limit misses a client that froze halfway through a statement: it counts as active.
+_END_FROZEN = """
+    SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+    WHERE application_name = $1 AND datname = current_database() AND usename = current_user
+        AND xact_start IS NOT NULL AND wait_event IN ('ClientRead', 'ClientWrite')
+        AND state_change < now() - make_interval(secs => $2)
+"""
 _FAILURES = (DBAPIError, PoolTimeout, OSError, asyncpg.PostgresError, asyncpg.InterfaceError)
 
 
@@ -34,7 +43,8 @@ class PostgresDatabase(Database):
     def __init__(self, url: str, clock: Clock, *, lease_seconds: int, entropy: Random | None = None) -> None:
         super().__init__(clock, entropy)
         self._url = url
-        self._lease_seconds = lease_seconds
+        # A daemon that freezes inside a transaction must not keep its locks for longer than its leases.
+        self._frozen_seconds = max(lease_seconds, MIN_FROZEN_SECONDS)
         self._writes = create_async_engine(
             "postgresql+asyncpg://", async_creator=self._connect, pool_size=POOL_SIZE, max_overflow=0
         )
@@ -56,12 +66,22 @@ class PostgresDatabase(Database):
     async def close(self) -> None:
         await self._writes.dispose()
 
-    async def share_signals(self) -> None:
+    async def keep_company(self) -> None:
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(self._stay_connected, self._listen_and_notify)
+            tasks.start_soon(self._stay_connected, self._end_frozen_transactions)
+
+    async def _stay_connected(self, use: Callable[[Any], Awaitable[None]]) -> None:
+        """On a connection outside the pool, all of which may be waiting for a lock."""
         while True:
             try:
-                await self._listen_and_notify()
+                connection = await self._connect()
+                try:
+                    await use(connection)
+                finally:
+                    connection.terminate()
             except _FAILURES as error:
-                log.warning("database_listener_lost", reason=_cause(error))
+                log.warning("database_connection_lost", reason=_cause(error))
                 await anyio.sleep(1)
 
     async def _run(self, transaction: Callable[[Connection], T], mode: Mode) -> T:
@@ -74,28 +94,32 @@ class PostgresDatabase(Database):
         return result
 
     async def _connect(self) -> Any:
-        # A daemon that freezes inside a transaction must not keep its locks for longer than its leases.
-        limits = {"idle_in_transaction_session_timeout": f"{max(self._lease_seconds, 5)}s"}
+        settings = {
+            "application_name": APPLICATION,
+            "idle_in_transaction_session_timeout": f"{self._frozen_seconds}s",
+        }
         try:
-            return await asyncpg.connect(self._url, timeout=5, command_timeout=120, server_settings=limits)
+            return await asyncpg.connect(self._url, timeout=5, command_timeout=120, server_settings=settings)
         except ValueError:
             raise DatabaseUnavailable("database.url is not a PostgreSQL URL that can be used.") from None
 
-    async def _listen_and_notify(self) -> None:
+    async def _listen_and_notify(self, connection: Any) -> None:
         # NOTIFY inside a transaction would make all commits queue for one lock, so it is sent afterwards.
-        connection = await self._connect()
-        try:
-            await connection.add_listener(CHANNEL, self._notified)
-            while not connection.is_closed():
-                more = self.next_signal(CHANNEL)
-                while self._unshared:
-                    message = f"{self._node} {self._unshared.pop()}"
-                    await connection.execute("SELECT pg_notify($1, $2)", CHANNEL, message)
-                    await anyio.sleep(NOTIFY_GAP_SECONDS)
-                with anyio.move_on_after(1):
-                    await more.wait()
-        finally:
-            connection.terminate()
+        await connection.add_listener(CHANNEL, self._notified)
+        while not connection.is_closed():
+            more = self.next_signal(CHANNEL)
+            while self._unshared:
+                message = f"{self._node} {self._unshared.pop()}"
+                await connection.execute("SELECT pg_notify($1, $2)", CHANNEL, message)
+                await anyio.sleep(NOTIFY_GAP_SECONDS)
+            with anyio.move_on_after(1):
+                await more.wait()
+
+    async def _end_frozen_transactions(self, connection: Any) -> None:
+        while True:
+            if ended := await connection.fetch(_END_FROZEN, APPLICATION, self._frozen_seconds):
+                log.warning("frozen_transactions_ended", count=len(ended))
+            await anyio.sleep(self._frozen_seconds / 5)
 
     def _notified(self, _connection: object, _pid: int, _channel: str, message: str) -> None:
         node, _, topic = message.partition(" ")
