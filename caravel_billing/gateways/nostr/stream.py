@@ -11,7 +11,7 @@ import anyio.to_thread
 import structlog
 
 from caravel_billing.clock import DAY, MINUTE
-from caravel_billing.errors import InvalidInput
+from caravel_billing.errors import BillingError, InvalidInput
 from caravel_billing.gateways.nostr.connection import RelayError, relay_name
 from caravel_billing.gateways.nostr.events import Event, Filter, Signer
 from caravel_billing.gateways.nostr.paging import PAGE_EVENTS, read_since
@@ -66,6 +66,8 @@ class NostrStream:
                     await _Reader(socket, self._signer, wanted, store, relay).run(cursor)
             except RelayError as error:
                 log.warning("stream_interrupted", relay=relay, problem=str(error))
+            except BillingError as error:
+                log.error("stream_not_stored", relay=relay, reason=str(error))
             except Exception:
                 log.exception("stream_not_stored", relay=relay)
             if anyio.current_time() - started > MAX_RETRY_SECONDS:
