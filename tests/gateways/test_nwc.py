@@ -1,3 +1,4 @@
+import asyncio
 import time
 from contextlib import asynccontextmanager
 from urllib.parse import quote
@@ -222,6 +223,14 @@ async def test_nothing_is_left_to_send_a_request_after_pay_has_returned():
         relay.mute = False
         await until(lambda: not relay.connections)
         assert wallet.payments == 0
+
+
+@pytest.mark.parametrize("hangs", [False, True])
+async def test_no_task_stays_behind_to_dial_a_relay_that_was_down(hangs):
+    async with dead_relay(hangs=hangs) as url:
+        before = asyncio.all_tasks()
+        assert (await pay(ScriptedWallet().url(url), seconds=0.2)).outcome is PayOutcome.REFUSED
+        assert asyncio.all_tasks() <= before
 
 
 async def test_a_burst_of_dials_that_the_relay_sheds_refuses_no_wallet():

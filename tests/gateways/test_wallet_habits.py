@@ -1,0 +1,122 @@
+"""The real daemon, over sockets, among wallets and nostr relays that let it down."""
+
+from contextlib import asynccontextmanager
+
+import anyio
+import pytest
+
+from caravel_billing.clock import HOUR, MINUTE
+from caravel_billing.errors import NotFound, Refused
+from caravel_billing.gateways.nostr.wallet_link import REQUEST
+from caravel_billing.sandbox.assembly import open_sandbox
+from caravel_billing.sandbox.outsider import open_outsider
+from caravel_billing.sandbox.people import Person
+from tests.gateways.scripted_relay import ScriptedWallet, scripted_relay, until
+
+
+@asynccontextmanager
+async def daemon(directory, pay_timeout):
+    async with (
+        open_sandbox(directory, {"lightning.pay_timeout": pay_timeout}) as sandbox,
+        open_outsider(sandbox.manifest) as outsider,
+    ):
+        yield sandbox, outsider
+
+
+async def give_wallet(outsider, person, wallet):
+    await outsider.api(person, "PUT", f"/tenants/{person.pubkey}", {"nwc_url": wallet.url()})
+
+
+async def statuses(tenant):
+    return [invoice["status"] for invoice in await tenant.in_stripe("invoices")]
+
+
+def requests_on(relay):
+    return [event for event in relay.events if event.kind == REQUEST]
+
+
+async def test_no_request_follows_an_ended_attempt_when_the_wallets_relay_comes_back(tmp_path):
+    def door(connection, request):
+        return connection.respond(503, "Down.") if is_down else None
+
+    is_down = True
+    async with scripted_relay(process_request=door) as relay, daemon(tmp_path, "30s") as (sandbox, outsider):
+        tenant, wallet = await outsider.sign_up(), ScriptedWallet(relay)
+        await give_wallet(outsider, tenant.person, wallet)
+        await tenant.add_card()
+        await tenant.order_relay("pizza", "basic")
+        await outsider.advance()
+        assert (await statuses(tenant), len(await tenant.in_stripe("charges"))) == (["paid"], 1)
+
+        is_down = False
+        await outsider.advance(11 * MINUTE)
+        assert (relay.dialled, requests_on(relay)) == (0, [])
+
+        # The way was open: the next invoice's request takes it, alone.
+        wallet.reply = {"error": {"code": "INSUFFICIENT_BALANCE"}}
+        stripe, customer = sandbox.stand_ins.stripe, (await tenant.account())["stripe_customer_id"]
+        invoice = stripe.call("POST", "/v1/invoices", customer=customer)["id"]
+        stripe.call("POST", "/v1/invoiceitems", customer=customer, invoice=invoice, amount=700)
+        stripe.call("POST", f"/v1/invoices/{invoice}/finalize")
+        await outsider.advance(2)
+        (request,) = requests_on(relay)
+        assert '"lnbc70u1' in wallet.signer.decrypt(request)  # 7,000 sats
+
+
+async def test_a_bolt11_for_another_amount_reaches_no_wallet_page_or_api(tmp_path, monkeypatch):
+    def answer(wallet_id, method, params):
+        if method != "make_invoice":
+            return honest(wallet_id, method, params)
+        body = honest(wallet_id, method, {**params, "amount": params["amount"] + error_msats})
+        body["result"]["amount"] = params["amount"]  # only the bolt11 itself gives it away
+        return body
+
+    async with daemon(tmp_path, "30s") as (sandbox, outsider):
+        network = sandbox.stand_ins.lightning
+        honest, error_msats = network.answer, 1_000
+        monkeypatch.setattr(network, "answer", answer)
+        tenant = await outsider.sign_up()
+        wallet = network.wallet(await tenant.connect_wallet(20_000))
+        await tenant.order_relay("pizza", "basic")
+        await outsider.advance()
+        await outsider.advance(HOUR + 20 * MINUTE)
+        (message,) = await tenant.new_messages()
+        (invoice,) = await tenant.in_stripe("invoices")
+
+        for error_msats in (1_000, -1_000):
+            with pytest.raises(NotFound, match="no lightning: link"):
+                await outsider.pay_from_link(message)
+            with pytest.raises(Refused, match="503"):
+                await outsider.api(tenant.person, "GET", f"/invoices/{invoice['id']}/bolt11")
+            assert 5_000 + error_msats // 1_000 in {made.amount_sats for made in network.invoices.values()}
+        assert (wallet.pay_requests, (await tenant.account())["nwc_error"]) == (0, None)
+
+        error_msats = 0
+        assert await outsider.pay_from_link(message) == 5_000
+        await outsider.advance()
+        assert await statuses(tenant) == ["paid"]
+
+
+async def test_200_silent_wallets_hold_up_no_other_tenant(tmp_path):
+    async with daemon(tmp_path, "9m") as (_, outsider), scripted_relay() as relay:
+        orders = []
+        for number in range(200):
+            person = Person()
+            await outsider.api(person, "POST", "/tenants")
+            await give_wallet(outsider, person, ScriptedWallet(relay))
+            state = {"id": f"r{number}", "subdomain": f"r{number}", "plan": "basic", "status": "active"}
+            orders.append({"type": "create_relay", "relay": {**state, "tenant": person.pubkey}})
+        relay.react = lambda event: []
+        await outsider.platform.publish_many(orders)
+        await until(lambda: len(requests_on(relay)) == 200, seconds=180)
+
+        tenant = await outsider.sign_up()
+        await tenant.connect_wallet(20_000)
+        await tenant.order_relay("pizza", "basic")
+        with anyio.fail_after(60):
+            while await statuses(tenant) != ["paid"]:  # noqa: ASYNC110
+                await anyio.sleep(0.05)
+
+        # An attempt's socket closes when it stops waiting, so all 200 were waiting throughout.
+        assert (len(relay.connections), relay.dialled, len(requests_on(relay))) == (200, 200, 200)
+        assert await outsider.balance_sats() == 5_000
