@@ -299,7 +299,7 @@ class Intent:
     purpose: str
     id: str
     params: dict[str, Any]
-    created_at: int
+    expires_at: int
 
 
 intents = table("intents", Intent)

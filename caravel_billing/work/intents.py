@@ -3,7 +3,9 @@
 from collections.abc import Awaitable, Callable
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
-from caravel_billing.clock import HOUR
+from sqlalchemy import update
+
+from caravel_billing.clock import HOUR, MINUTE
 from caravel_billing.gateways.provider import ProviderFailed, ProviderRefused
 from caravel_billing.store.records import Intent, intents
 from caravel_billing.store.transaction import Tx
@@ -12,6 +14,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 KEY_LIFE_SECONDS = 23 * HOUR  # Stripe keeps a key for at least 24
+SEARCH_LAG_SECONDS = 2 * MINUTE
 
 
 class Writer(Protocol):
@@ -30,8 +33,11 @@ async def create_once(
     intent = await writer.write(_intend, purpose, params)
     try:
         return await create(**intent.params, key=intent.id)
-    except (ProviderFailed, ProviderRefused):
+    except ProviderRefused:
         await writer.write(Tx.remove, Intent, intents.c.id == intent.id)  # that key would only fail again
+        raise
+    except ProviderFailed:
+        await writer.write(_doubt, intent)
         raise
 
 
@@ -39,11 +45,17 @@ def forget(tx: Tx, purpose: str) -> None:
     tx.remove(Intent, intents.c.purpose == purpose)
 
 
+def _doubt(tx: Tx, intent: Intent) -> None:
+    """Its key now replays the failure, yet the work may be done: a new key waits until that would show."""
+    expires_at = min(intent.expires_at, tx.now + SEARCH_LAG_SECONDS)
+    tx.execute(update(intents).where(intents.c.id == intent.id).values(expires_at=expires_at))
+
+
 def _intend(tx: Tx, purpose: str, params: dict[str, Any]) -> Intent:
     tx.lock(f"intent {purpose}")
     intent = tx.get(Intent, purpose)
-    if intent is None or tx.now - intent.created_at >= KEY_LIFE_SECONDS:
+    if intent is None or intent.expires_at <= tx.now:
         forget(tx, purpose)
-        intent = Intent(purpose, tx.new_id(), params, tx.now)
+        intent = Intent(purpose, tx.new_id(), params, tx.now + KEY_LIFE_SECONDS)
         tx.add(intent)
     return intent

@@ -106,3 +106,19 @@ async def test_a_voided_first_invoice_uses_up_no_later_grace(world):
     await bill_by_hand(world, tenant, 900)
     await world.advance(days=6)
     assert (await world.tenant(tenant)).suspended_at is None
+
+
+async def test_a_customer_made_by_a_call_that_failed_is_found_and_not_made_again(world):
+    create, failures = world.parts.provider.create_customer, set()
+
+    async def fail_after_the_work(tenant, *, key):
+        customer_id = await create(tenant, key=key)
+        if not failures or key in failures:
+            failures.add(key)
+            raise ProviderFailed("Stripe failed.")
+        return customer_id
+
+    world.parts.provider.create_customer = fail_after_the_work
+    await subscriber(world, wallet="ok")
+    await world.advance(HOUR)
+    assert (len(world.stripe_list("/v1/customers")), world.paid_in_all) == (1, 500)

@@ -29,7 +29,9 @@ async def come_to_rest(world, _players):
     """Waits out the rounds that a renewal in the quiet time has begun."""
     for _ in range(20):
         invoices = world.stripe_list("/v1/invoices", created={"gte": world.clock.now() - DAY - 3 * HOUR})
-        if not invoices:
+        if not invoices and not any(
+            _is_processing(world, each) for each in world.stripe_list("/v1/invoices")
+        ):
             return
         await world.advance(DAY + 4 * HOUR)
 
@@ -52,7 +54,7 @@ async def check_at_rest(world, players):
         await _those_are_suspended_whom_the_rules_suspend(world, player)
         await _each_suspension_had_its_cause(world, player)
         await _each_notice_was_produced_once(world, player.pubkey)
-    assert await world.daemon.reconcile(dry_run=True) == {}
+    assert (left := await world.daemon.reconcile(dry_run=True)) == {}, left
 
 
 async def _no_invoice_was_collected_twice(world):

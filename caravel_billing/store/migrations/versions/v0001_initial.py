@@ -151,7 +151,7 @@ def _intents() -> None:
         sa.Column("purpose", sa.Text(), autoincrement=False, nullable=False),
         sa.Column("id", sa.Text(), nullable=False),
         sa.Column("params", sa.JSON(), nullable=False),
-        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.Column("expires_at", sa.BigInteger(), nullable=False),
         sa.PrimaryKeyConstraint("purpose"),
         info={"append_only": False},
         sqlite_autoincrement=False,
