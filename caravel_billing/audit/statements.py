@@ -64,7 +64,8 @@ class Statements:
 
     async def afresh(self, books: Books) -> Statement:
         strays = {each.customer_id for each in self._owned("subscription", {books.tenant.pubkey})}
-        subscriptions, invoices = [], {}
+        subscriptions: list[RemoteSubscription] = []
+        invoices: dict[str, RemoteInvoice] = {}
         for customer_id in sorted(_customers(books) | strays):
             with suppress(ProviderMissing):
                 async for page in self._provider.live_subscriptions(customer_id):

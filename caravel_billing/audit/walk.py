@@ -13,6 +13,7 @@ from caravel_billing.errors import BillingError
 from caravel_billing.gateways.lightning import WalletUnavailable
 from caravel_billing.gateways.provider import ProviderRefused, ProviderUnavailable
 from caravel_billing.parts import Parts
+from caravel_billing.store.paging import Page, read_page
 from caravel_billing.store.records import Hint, Quote, Tenant, hints, tenants
 from caravel_billing.store.transaction import Tx
 from caravel_billing.tenants.relays import check_plans
@@ -29,8 +30,8 @@ async def audit(parts: Parts) -> list[Breach]:
 
 
 async def _pages(parts: Parts) -> AsyncIterator[list[str]]:
-    after = ""
-    while page := await parts.db.read(Tx.find, Tenant, tenants.c.pubkey > after, limit=PAGE_SIZE):
+    after = None
+    while page := await parts.db.read(read_page, Tenant, Page(PAGE_SIZE, after)):
         yield [each.pubkey for each in page]
         after = page[-1].pubkey
 

@@ -48,7 +48,6 @@ def everything(tx):
 
 @pytest.mark.both_engines
 async def test_a_sound_installation_passes_and_an_audit_changes_nothing_even_of_an_unsound_one(world):
-    await stories.suspended(world)
     await prepaid(world)
     assert await audit(world.parts) == []
     await plant(world, r.relays, plan="growth")
@@ -155,6 +154,11 @@ async def test_a_debtor_who_escaped_is_found(world):
     await plant(world, r.invoices, status="paid")
     (breach,) = await audit(world.parts)
     assert "is paid here, but open in Stripe" in breach.detail
+
+
+async def test_a_debtor_who_was_suspended_is_no_breach(world):
+    await stories.suspended(world)
+    assert await audit(world.parts) == []
 
 
 @pytest.mark.parametrize(

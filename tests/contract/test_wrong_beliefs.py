@@ -116,7 +116,9 @@ async def test_billing_credits_unused_time_itself_if_cancelling_does_not(world, 
 
 
 @pytest.mark.xfail(
-    strict=True, reason="billing trusts a credit that Stripe has written down to reach the tenant"
+    strict=True,
+    raises=AssertionError,
+    reason="billing trusts a credit that Stripe has written down to reach the tenant",
 )
 @pytest.mark.parametrize("stranded_in", ["a pending item", "the final invoice"])
 async def test_unused_time_is_credited_if_stripe_strands_its_own_credit(world, monkeypatch, stranded_in):
