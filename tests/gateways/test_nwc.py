@@ -1,4 +1,5 @@
 import asyncio
+import json
 import time
 from contextlib import asynccontextmanager
 from urllib.parse import quote
@@ -10,6 +11,7 @@ from caravel_billing.clock import Clock
 from caravel_billing.gateways.lightning import PayOutcome, WalletUnavailable
 from caravel_billing.gateways.nostr.events import Encryption
 from caravel_billing.gateways.nostr.nwc import NwcOperatorWallet, NwcTenantWallets
+from caravel_billing.keys import pubkey_of
 from caravel_billing.sandbox.lightning import OPERATOR, LightningNetwork
 from caravel_billing.sandbox.relay import local_relay
 from caravel_billing.sandbox.wallets import WalletService
@@ -75,6 +77,25 @@ async def test_a_payment_is_noticed_without_polling(require_auth):
         network.pay_from_outside(invoice.text)
         await until(lambda: invoice.payment_hash in noticed)
         assert (await operator.lookup(invoice.payment_hash)).amount_msats == 5_000_000
+
+
+@pytest.mark.parametrize(("kind", "encryption"), [(23196, Encryption.NIP04), (23197, Encryption.NIP44)])
+async def test_a_notification_is_read_in_either_encryption(kind, encryption):
+    noticed = []
+
+    async def on_payment(payment_hash):
+        noticed.append(payment_hash)
+
+    async with scripted_relay() as relay:
+        wallet = ScriptedWallet(relay)
+        wallet.reply, us = UNPAID, pubkey_of(wallet.secret)
+        news = json.dumps({"notification_type": "payment_received", "notification": {"payment_hash": HASH}})
+        async with NwcOperatorWallet(wallet.url()) as operator:
+            operator.on_payment = on_payment
+            await operator.lookup(HASH)
+            content = wallet.signer.encrypt(us, news, encryption)
+            await relay.broadcast(wallet.signer.sign(kind, content, [["p", us]]))
+            await until(lambda: noticed == [HASH])
 
 
 async def test_the_operators_methods_are_those_of_its_connection():

@@ -1,4 +1,4 @@
-"""The real daemon, over sockets, among wallets and nostr relays that let it down."""
+"""Billing among wallets and nostr relays that let it down."""
 
 from contextlib import asynccontextmanager
 
@@ -9,9 +9,12 @@ from caravel_billing.clock import HOUR, MINUTE
 from caravel_billing.errors import NotFound, Refused
 from caravel_billing.gateways.nostr.wallet_link import REQUEST
 from caravel_billing.sandbox.assembly import open_sandbox
+from caravel_billing.sandbox.lightning import error_body
 from caravel_billing.sandbox.outsider import open_outsider
 from caravel_billing.sandbox.people import Person
+from tests import stories
 from tests.gateways.scripted_relay import ScriptedWallet, scripted_relay, until
+from tests.world import GOOD_CARD
 
 
 @asynccontextmanager
@@ -97,8 +100,28 @@ async def test_a_bolt11_for_another_amount_reaches_no_wallet_page_or_api(tmp_pat
         assert await statuses(tenant) == ["paid"]
 
 
+async def test_without_notifications_polls_back_off_and_outlast_a_lagging_not_found(world, monkeypatch):
+    def answer(wallet_id, method, params):
+        if method == "lookup_invoice":
+            asked_at.append(world.clock.now())
+            if world.clock.now() < lags_until:
+                return error_body(method, "NOT_FOUND", "No such invoice.")
+        return honest(wallet_id, method, params)
+
+    honest, asked_at, lags_until = world.lightning.answer, [], world.clock.now() + 5 * MINUTE
+    monkeypatch.setattr(world.lightning, "answer", answer)
+    tenant, _ = await stories.subscriber(world, wallet="ok", card=GOOD_CARD)
+    await world.advance(4 * MINUTE)
+    assert await world.invoices(tenant, "paid") == []
+    await world.advance(HOUR)
+    assert (len(await world.invoices(tenant, "paid")), await world.charges(tenant)) == (1, [])
+    assert 5 < len(asked_at) < 25
+    assert asked_at[-1] - asked_at[-2] > MINUTE
+
+
 async def test_200_silent_wallets_hold_up_no_other_tenant(tmp_path):
     async with daemon(tmp_path, "9m") as (_, outsider), scripted_relay() as relay:
+        await outsider.control("/webhooks", {"deliver": False})  # they would only make the opening longer
         orders = []
         for number in range(200):
             person = Person()
@@ -110,6 +133,7 @@ async def test_200_silent_wallets_hold_up_no_other_tenant(tmp_path):
         await outsider.platform.publish_many(orders)
         await until(lambda: len(requests_on(relay)) == 200, seconds=180)
 
+        await outsider.control("/webhooks", {"deliver": True})
         tenant = await outsider.sign_up()
         await tenant.connect_wallet(20_000)
         await tenant.order_relay("pizza", "basic")
