@@ -114,6 +114,10 @@ class RemoteInvoice:
     credit_used: int = 0  # of the customer balance; negative where it left a debit there
     given_back: int = 0  # by credit notes, after it was paid
 
+    @property
+    def total(self) -> int:
+        return sum(line.amount for line in self.lines)
+
 
 @dataclass(frozen=True)
 class Card:
@@ -145,6 +149,7 @@ class BalanceChange:
     credit: int  # positive is in the tenant's favour
     credit_after: int
     reference: str | None
+    invoice_id: str | None
 
 
 @dataclass(frozen=True)
@@ -200,7 +205,7 @@ class PaymentProvider(CardProvider, Protocol):
 
     async def cancel_subscription(self, subscription_id: str, *, prorate: bool) -> RemoteSubscription: ...
     async def preview_lines(self, subscription_id: str) -> Sequence[Line]: ...
-    async def pending_lines(self, customer_id: str) -> Sequence[Line]: ...
+    async def pending_lines(self, customer_id: str) -> Mapping[str, Line]: ...
 
     async def add_line(
         self,

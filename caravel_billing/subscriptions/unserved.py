@@ -5,7 +5,7 @@ from fractions import Fraction
 from functools import partial
 
 from caravel_billing.credit import spending
-from caravel_billing.gateways.provider import Line, ProviderMissing, RemoteInvoice
+from caravel_billing.gateways.provider import BalanceChange, Line, ProviderMissing, RemoteInvoice
 from caravel_billing.invoices.mirror import read_invoices
 from caravel_billing.money import half_up
 from caravel_billing.store.credit_records import CASH
@@ -16,16 +16,14 @@ from caravel_billing.tenants.turn import Turn
 from caravel_billing.work import intents
 
 
-def unserved_amount(
-    subscription_id: str, ended_at: int, invoices: Sequence[RemoteInvoice], pending: Sequence[Line]
-) -> int:
-    """What was paid for time after the end, less what Stripe has credited or will credit for it.
+def unserved_amount(subscription_id: str, ended_at: int, invoices: Sequence[RemoteInvoice]) -> int:
+    """What was paid for time after the end, less what Stripe has credited for it.
 
     It is negative where Stripe has credited time in a period whose invoice was then voided.
     """
     ours = [each for each in invoices if each.subscription_id == subscription_id]
     forgiven = {end for each in ours if each.status == "void" for end in _periods_bought(each)}
-    lines = [line for line in pending if line.subscription_id == subscription_id and line.amount < 0]
+    lines: list[Line] = []
     for invoice in invoices:
         if invoice.status != "void":
             lines += [
@@ -90,13 +88,28 @@ async def _still_due(turn: Turn, subscription: Subscription, customer_id: str, r
     ended_at = subscription.ended_at or 0
     invoices = await read_invoices(turn, since=max(0, ended_at - LOOK_BACK_SECONDS))
     in_coupons = await turn.write(_give_back_to_coupons, subscription, invoices)
-    if unserved_amount(subscription.id, ended_at, invoices, ()) == 0 and not in_coupons:
+    amount = unserved_amount(subscription.id, ended_at, invoices)
+    negative = [each for each in invoices if each.subscription_id == subscription.id and each.total < 0]
+    if not (amount or in_coupons or negative):
         return 0
-    amount = unserved_amount(
-        subscription.id, ended_at, invoices, await turn.provider.pending_lines(customer_id)
-    )
+    # No invoice is sure to take up an ended subscription's pending credit, so ours replaces it.
+    for item_id, line in (await turn.provider.pending_lines(customer_id)).items():
+        if line.subscription_id == subscription.id and line.amount < 0:
+            await turn.provider.remove_line(item_id)
     changes = await turn.provider.balance_changes(customer_id)
+    amount += stranded_amount(negative, changes)
     return amount - in_coupons - sum(change.credit for change in changes if change.reference == reference)
+
+
+def stranded_amount(negative: Sequence[RemoteInvoice], changes: Sequence[BalanceChange]) -> int:
+    """The total of negative invoices that Stripe has closed without crediting the customer."""
+    by_stripe = [change for change in changes if change.reference is None]
+    return -sum(
+        invoice.total
+        for invoice in negative
+        if invoice.status == "paid"
+        and not any(each.invoice_id == invoice.id or each.credit == -invoice.total for each in by_stripe)
+    )
 
 
 def _give_back_to_coupons(tx: Tx, subscription: Subscription, invoices: Sequence[RemoteInvoice]) -> int:

@@ -115,11 +115,6 @@ async def test_billing_credits_unused_time_itself_if_cancelling_does_not(world, 
     assert world.paid_in_all == 750
 
 
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="billing trusts a credit that Stripe has written down to reach the tenant",
-)
 @pytest.mark.parametrize("stranded_in", ["a pending item", "the final invoice"])
 async def test_unused_time_is_credited_if_stripe_strands_its_own_credit(world, monkeypatch, stranded_in):
     if stranded_in == "a pending item":

@@ -1,8 +1,9 @@
-"""What must hold, judged from what Stripe, the wallets and the DMs show. It shares no code with billing."""
+"""What must hold, judged from what Stripe, the wallets and the DMs show."""
 
 from collections import Counter
 from fractions import Fraction
 
+from caravel_billing.audit import audit
 from caravel_billing.clock import DAY, HOUR
 from caravel_billing.store.credit_records import Balance, Entry
 from caravel_billing.store.records import Activity, Notice, Payment, Quote, Relay
@@ -54,6 +55,7 @@ async def check_at_rest(world, players):
         await _those_are_suspended_whom_the_rules_suspend(world, player)
         await _each_suspension_had_its_cause(world, player)
         await _each_notice_was_produced_once(world, player.pubkey)
+    assert await audit(world.parts) == []
     assert (left := await world.daemon.reconcile(dry_run=True)) == {}, left
 
 

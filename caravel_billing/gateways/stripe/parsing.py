@@ -126,5 +126,9 @@ def invoice(body: Json) -> RemoteInvoice:
 
 def balance_change(body: Json) -> BalanceChange:
     return BalanceChange(
-        body["id"], -body["amount"], -body["ending_balance"], dig(body, "metadata", REFERENCE)
+        body["id"],
+        -body["amount"],
+        -body["ending_balance"],
+        dig(body, "metadata", REFERENCE),
+        id_of(body["invoice"]),
     )

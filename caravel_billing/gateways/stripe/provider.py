@@ -155,9 +155,9 @@ class StripeProvider(StripeCards):
         preview = await self.calls.post("/v1/invoices/create_preview", params, None)
         return [parsing.line(each) for each in preview["lines"]["data"]]
 
-    async def pending_lines(self, customer_id: str) -> Sequence[Line]:
+    async def pending_lines(self, customer_id: str) -> Mapping[str, Line]:
         params: p.InvoiceItemListParams = {"customer": customer_id, "pending": True}
-        return [parsing.line(each) for each in await self.calls.all("/v1/invoiceitems", params)]
+        return {each["id"]: parsing.line(each) for each in await self.calls.all("/v1/invoiceitems", params)}
 
     # Invoices
 
