@@ -120,6 +120,11 @@ async def test_unused_time_is_credited_if_stripe_strands_its_own_credit(world, m
     if stranded_in == "a pending item":
         ignore_when_cancelling(monkeypatch, "invoice_now")
     else:
-        monkeypatch.setattr(collecting, "move_balance", lambda *args, **details: None)
+        usual = collecting.move_balance
+
+        def only_debits(account, customer, amount, *args, **details):
+            return usual(account, customer, amount, *args, **details) if amount > 0 else None
+
+        monkeypatch.setattr(collecting, "move_balance", only_debits)
     await leave_halfway_and_return(world)
     assert world.paid_in_all == 750
