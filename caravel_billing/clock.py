@@ -33,3 +33,12 @@ def months_since(anchor: int, moment: int) -> int:
     start, end = datetime.fromtimestamp(anchor, UTC), datetime.fromtimestamp(moment, UTC)
     months = (end.year - start.year) * 12 + end.month - start.month
     return months if add_months(anchor, months) <= moment else months - 1
+
+
+def month_start(moment: int) -> int:
+    """The first second of its calendar month."""
+    return add_months(0, months_since(0, moment))
+
+
+def month_name(month: int) -> str:
+    return f"{datetime.fromtimestamp(month, UTC):%Y-%m}"

@@ -23,6 +23,7 @@ from caravel_billing.subscriptions import sweep
 from caravel_billing.tenants.activity import ANNOUNCE
 from caravel_billing.tenants.notify import NOTICES
 from caravel_billing.tenants.relays import check_plans
+from caravel_billing.usage.schedules import usage_schedules
 from caravel_billing.web.server import serve
 from caravel_billing.work import queue, schedules
 from caravel_billing.work.schedules import Every, Schedule, Scheduler
@@ -42,7 +43,7 @@ class Daemon:
             relays=config.stream.relays,
             platform_pubkeys=config.stream.platform_pubkeys,
         )
-        self._scheduler = Scheduler(parts.db, parts.clock, _schedules(parts))
+        self._scheduler = Scheduler(parts.db, parts.clock, [*_schedules(parts), *usage_schedules(parts)])
         handlers: dict[str, Handler] = {
             queue.TENANT: partial(run_pass, parts),
             NOTICES: partial(deliver, parts, Templates(config)),

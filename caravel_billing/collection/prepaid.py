@@ -8,7 +8,7 @@ from caravel_billing.collection import quotes
 from caravel_billing.credit import spending, transfers
 from caravel_billing.credit.balance import funds_of
 from caravel_billing.gateways.lightning import WalletUnavailable
-from caravel_billing.gateways.provider import ProviderRefused
+from caravel_billing.gateways.provider import Line, ProviderRefused
 from caravel_billing.invoices.mirror import fresh_invoice, read_invoice
 from caravel_billing.store.credit_records import CASH, Coupon, Spending
 from caravel_billing.store.records import Invoice, Payment
@@ -93,14 +93,9 @@ async def _place(each: Spending, turn: Turn) -> None:
 async def _place_line(each: Spending, turn: Turn) -> None:
     assert each.customer_id
     coupon = await turn.parts.db.read(Tx.get, Coupon, each.account)
-    add = partial(
-        turn.provider.add_line,
-        each.customer_id,
-        each.invoice_id,
-        -each.amount,
-        description=coupon.description if coupon else "Coupon",
-        reference=each.id,
-    )
+    description = coupon.description if coupon else "Coupon"
+    line = Line(description, -each.amount, each.created_at, each.created_at, reference=each.id)
+    add = partial(turn.provider.add_line, each.customer_id, each.invoice_id, line)
     placed = True
     try:
         if not await turn.provider.find_line(each.customer_id, each.id, since=each.created_at):
@@ -144,5 +139,5 @@ def _pay_from_balance(tx: Tx, pubkey: str, invoice_id: str) -> None:
         if (lacking := cash - funds_of(account).cash) > 0:
             spending.spend(tx, account, "transfer", CASH, -lacking, invoice_id)
     for from_account, share in shares.items():
-        spending.spend(tx, account, "payment", from_account, share, invoice_id)
+        spending.spend(tx, account, "payment", from_account, share, invoice_id, is_placed=True)
     tx.add(Payment(tx.new_id("pay_"), pubkey, invoice_id, "balance", invoice.amount_remaining, tx.now))

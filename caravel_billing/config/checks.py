@@ -3,13 +3,17 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
+from caravel_billing.clock import DAY
 from caravel_billing.config.sections import Config
+from caravel_billing.config.values import parse_price
+from caravel_billing.errors import InvalidInput
 
 
 def problems(config: Config) -> Iterator[str]:
     yield from _stripe(config)
     yield from _required(config)
     yield from _plans(config)
+    yield from _meters(config)
 
 
 def _stripe(config: Config) -> Iterator[str]:
@@ -71,6 +75,28 @@ def _plans(config: Config) -> Iterator[str]:
             yield f'plans: "{plan.id}" has a stripe_price_id but no amount: set it to what the price charges'
         if (plan.stripe_price_id or "").startswith("prod_"):
             yield f'plans: "{plan.id}" has a product as its stripe_price_id: use the id that starts price_'
+
+
+def _meters(config: Config) -> Iterator[str]:
+    for meter_id in _repeated(meter.id for meter in config.meters):
+        yield f'meters: two have the id "{meter_id}": give each its own'
+    if sum(meter.pricing == "hourly" for meter in config.meters) > 1:
+        yield 'meters: only one, for storage, can be priced "hourly": price the others "per_unit"'
+    for meter in config.meters:
+        if meter.pricing == "hourly" and meter.kind != "gauge":
+            yield f'meters: "{meter.id}" is a counter, which cannot be priced "hourly": price it "per_unit"'
+        if meter.pricing != "hourly":  # storage has a price to fall back on
+            try:
+                parse_price(meter.price)
+            except InvalidInput as error:
+                yield f'meters: the price of "{meter.id}" {error}'
+    for plan in config.plans:
+        # With no meter at all, usage is off and the plans may keep their allowances.
+        for name in sorted(plan.included.keys() - config.meters_by_id.keys()) if config.meters else ():
+            known = ", ".join(config.meters_by_id)
+            yield f'plans: "{plan.id}" includes "{name[:28]}", which is no meter: use one of {known}'
+    if DAY % config.usage.tick:
+        yield 'usage.tick must divide a day evenly: use one such as "15m", "1h" or "6h"'
 
 
 def _repeated(values: Iterable[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """Every configuration key, with its default. Durations are held as seconds."""
 
+from decimal import Decimal
 from functools import cached_property
 from pathlib import Path
 from typing import Literal
@@ -17,13 +18,17 @@ from caravel_billing.config.values import (
     Name,
     NostrSecret,
     Origin,
+    Price,
+    PriceText,
     Prose,
     Pubkey,
+    Quantity,
     RelayUrl,
     Seconds,
     Secret,
     Several,
     Text,
+    TimeOfDay,
     WalletUrl,
     WebUrl,
 )
@@ -117,11 +122,34 @@ class Plan(Section):
     amount: Amount = 0
     stripe_price_id: Text | None = None
     metered: bool = Field(default_factory=lambda plan: bool(plan.get("amount")))
+    included: dict[str, Quantity] = {}
+    credits: int = Field(default=0, ge=0, le=10**12)
     features: dict[str, JsonValue] = {}
 
     @property
     def is_paid(self) -> bool:
         return self.amount > 0 or self.metered
+
+
+class Meter(Section):
+    id: Name
+    kind: Choice[Literal["gauge", "counter"]]
+    pricing: Choice[Literal["hourly", "credits", "per_unit"]]
+    price: PriceText = ""
+    unit: int = Field(
+        default_factory=lambda meter: 10**9 if str(meter.get("id")).endswith("_bytes") else 1, ge=1
+    )
+
+
+class Usage(Section):
+    tick: Duration = Field(default=HOUR, le=DAY)
+    settle_at: TimeOfDay = 15 * MINUTE
+    allocation_day: int = Field(default=1, ge=1, le=28)
+    bill_admins: bool = False
+    overage_price: Price = Decimal("0.005")
+    rollover_percent: int = Field(default=0, ge=0)
+    min_statement: Amount = 100
+    keep_snapshots: Seconds = 365 * DAY
 
 
 class Config(Section):
@@ -137,6 +165,21 @@ class Config(Section):
     nostr: Nostr = Nostr()
     stream: Stream = Stream()
     plans: tuple[Plan, ...] = (Plan(id="free"), Plan(id="basic", amount=500), Plan(id="growth", amount=2500))
+    meters: tuple[Meter, ...] = ()
+    usage: Usage = Usage()
+
+    @cached_property
+    def meters_by_id(self) -> dict[str, Meter]:
+        return {meter.id: meter for meter in self.meters}
+
+    @property
+    def hourly_meter(self) -> Meter | None:
+        return next((meter for meter in self.meters if meter.pricing == "hourly"), None)
+
+    @property
+    def has_pools(self) -> bool:
+        by_credits = any(meter.pricing == "credits" for meter in self.meters)
+        return by_credits or any(plan.credits for plan in self.plans)
 
     @cached_property
     def plans_by_id(self) -> dict[str, Plan]:

@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Callable
+from datetime import time
+from decimal import Decimal
 from typing import Annotated, Any, TypeVar
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, SecretStr
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr
 
 from caravel_billing import keys, nwc_url
 from caravel_billing.clock import DAY, HOUR, MINUTE
@@ -16,6 +18,7 @@ T = TypeVar("T")
 _UNIT_SECONDS = {"s": 1, "m": MINUTE, "h": HOUR, "d": DAY}
 _QUOTES = "\"'\u2018\u2019\u201c\u201d"
 MAX_AMOUNT = 99_999_999  # Stripe's own limit
+MAX_QUANTITY = 2**56  # 64 PiB
 
 
 def parse_duration(value: object) -> int:
@@ -123,6 +126,26 @@ def _minor_units(value: object) -> int:
     return value
 
 
+def parse_price(text: str) -> Decimal:
+    """A price in major units, which can be a fraction of a cent."""
+    if not re.fullmatch(r"[0-9]{1,6}(\.[0-9]{1,12})?", text.strip()) or not Decimal(text):
+        raise InvalidInput('is not a positive decimal under a million: write it as "10.00" or "0.005"')
+    return Decimal(text)
+
+
+def _number_as_text(value: object) -> object:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    return f"{Decimal(str(value)):f}" if is_number else unquoted(value)
+
+
+def _time_of_day(value: object) -> int:
+    text = value.strftime("%H:%M") if isinstance(value, time) else str(unquoted(value))
+    found = re.fullmatch(r"([01]?[0-9]|2[0-3]):([0-5][0-9])", text)
+    if not found:
+        raise ValueError('is not a time of day: write it in UTC, as "00:15"')
+    return int(found[1]) * HOUR + int(found[2]) * MINUTE
+
+
 def _name(text: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}", text):
         raise InvalidInput("must be 1 to 64 letters, digits, dots, dashes or underscores")
@@ -147,3 +170,7 @@ WebUrl = Annotated[str, _text(_web_url, optional=True)]
 Origin = Annotated[str, _text(_origin)]
 DatabaseUrl = Annotated[SecretStr, _text(_database_url)]
 EncryptionKey = Annotated[SecretStr, _text(_encryption_key)]
+PriceText = Annotated[str, BeforeValidator(_number_as_text)]
+Price = Annotated[Decimal, _text(lambda text: str(parse_price(text))), BeforeValidator(_number_as_text)]
+TimeOfDay = Annotated[int, BeforeValidator(_time_of_day)]
+Quantity = Annotated[int, Field(ge=0, le=MAX_QUANTITY)]

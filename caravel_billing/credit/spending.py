@@ -35,8 +35,16 @@ def set_aside(tx: Tx, account: Account, amount: int, invoice_id: str | None) -> 
 
 
 def spend(
-    tx: Tx, account: Account, kind: SpendingKind, from_account: str, amount: int, invoice_id: str | None
-) -> None:
+    tx: Tx,
+    account: Account,
+    kind: SpendingKind,
+    from_account: str,
+    amount: int,
+    invoice_id: str | None,
+    *,
+    is_placed: bool = False,
+) -> str:
+    """Gives its id. Unless it `is_placed`, the tenant's pass tells Stripe of it."""
     tenant = account.tenant
     spending = Spending(
         id=tx.new_id(PREFIX),
@@ -45,11 +53,12 @@ def spend(
         account=from_account,
         amount=amount,
         created_at=tx.now,
-        state="placed" if kind == "payment" else "pending",
+        state="placed" if is_placed else "pending",
         customer_id=tenant.stripe_customer_id,
         invoice_id=invoice_id,
     )
     record(tx, spending)
+    return spending.id
 
 
 def record(tx: Tx, spending: Spending) -> None:

@@ -111,6 +111,7 @@ class RemoteInvoice:
     paid_at: int | None
     paid_by_card: bool
     payment_id: str | None  # the payment of ours that we said had settled it
+    reference: str | None = None  # our id, on one that we made
     credit_used: int = 0  # of the customer balance; negative where it left a debit there
     given_back: int = 0  # by credit notes, after it was paid
 
@@ -207,20 +208,16 @@ class PaymentProvider(CardProvider, Protocol):
     async def preview_lines(self, subscription_id: str) -> Sequence[Line]: ...
     async def pending_lines(self, customer_id: str) -> Mapping[str, Line]: ...
 
-    async def add_line(
-        self,
-        customer_id: str,
-        invoice_id: str | None,
-        amount: int,
-        *,
-        description: str,
-        reference: str,
-        key: str,
-    ) -> None:
+    async def add_line(self, customer_id: str, invoice_id: str | None, line: Line, *, key: str) -> None:
         """To a draft, or else to the customer's next invoice."""
 
     async def find_line(self, customer_id: str, reference: str, *, since: int) -> AddedLine | None: ...
     async def remove_line(self, line_id: str) -> None: ...
+
+    async def create_invoice(
+        self, customer_id: str, description: str, reference: str, *, key: str
+    ) -> RemoteInvoice:
+        """An empty draft, which Stripe leaves alone."""
 
     async def invoice(self, invoice_id: str) -> RemoteInvoice | None: ...
     async def invoices(self, customer_id: str, *, since: int = 0) -> list[RemoteInvoice]: ...

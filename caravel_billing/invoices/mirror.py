@@ -12,6 +12,7 @@ from caravel_billing.store import records as r
 from caravel_billing.store.credit_records import Spending
 from caravel_billing.store.records import Invoice, PaymentMethod, Tenant
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.usage_records import Statement
 from caravel_billing.tenants import activity
 from caravel_billing.tenants.account import get_tenant
 from caravel_billing.tenants.turn import Turn
@@ -93,7 +94,7 @@ def _store(tx: Tx, config: Config, pubkey: str, remote: RemoteInvoice) -> None:
         tenant=pubkey,
         customer=remote.customer_id,
         status=remote.status,
-        reason=remote.reason,
+        reason=_reason(tx, remote),
         currency=remote.currency,
         amount_due=remote.amount_due,
         amount_remaining=remote.amount_remaining,
@@ -111,6 +112,12 @@ def _store(tx: Tx, config: Config, pubkey: str, remote: RemoteInvoice) -> None:
     )
     ours = {name: getattr(old, name) for name in r.COLLECTION_FIELDS} if old else {}
     save_invoice(tx, old, replace(told, **ours))
+
+
+def _reason(tx: Tx, remote: RemoteInvoice) -> r.InvoiceReason:
+    """A statement's draft is left alone, like any made by hand, until all its lines are on it."""
+    statement = tx.get(Statement, remote.reference) if remote.reference else None
+    return "statement" if statement and statement.invoice_id == remote.id else remote.reason
 
 
 def _paid_by(tx: Tx, remote: RemoteInvoice) -> PaymentMethod | None:

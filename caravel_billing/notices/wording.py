@@ -6,10 +6,12 @@ from typing import Any
 
 from caravel_billing.collection import dunning
 from caravel_billing.config import Config
-from caravel_billing.money import format_amount
+from caravel_billing.money import MICROCENTS, format_amount
 from caravel_billing.store.records import Notice, Payment, Quote
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.usage_records import MICROCREDITS
 from caravel_billing.tenants.account import Account, load_account, pay_url
+from caravel_billing.usage.pools import is_low
 
 Facts = dict[str, Any]
 
@@ -87,6 +89,23 @@ def _amounts(_tx: Tx, config: Config, _account: Account, facts: Facts) -> Facts 
     return {name: amount and format_amount(amount, config.billing.currency) for name, amount in facts.items()}
 
 
+def _balance_low(_tx: Tx, config: Config, account: Account, facts: Facts) -> Facts | None:
+    if account.cash_microcents > facts["cash_microcents"]:
+        return None
+    return {"amount": format_amount(max(0, account.cash_microcents) // MICROCENTS, config.billing.currency)}
+
+
+def _pool_low(_tx: Tx, _config: Config, account: Account, facts: Facts) -> Facts | None:
+    pool = next((each for each in account.pools if each.id == facts["pool_id"] and is_low(each)), None)
+    if pool is None:
+        return None
+    return {
+        "name": next((relay.subdomain for relay in account.relays if relay.id == pool.id), pool.id),
+        "credits": f"{max(0, pool.balance_microcredits) // MICROCREDITS:,}",
+        "monthly_credits": f"{pool.monthly_credits:,}",
+    }
+
+
 def _always_true(_tx: Tx, _config: Config, _account: Account, _facts: Facts) -> Facts | None:
     return {}
 
@@ -99,6 +118,8 @@ _FACTS: dict[str, Callable[[Tx, Config, Account, Facts], Facts | None]] = {
     "receipt": _receipt,
     "surplus": _amounts,
     "deposit": _amounts,
+    "balance_low": _balance_low,
+    "pool_low": _pool_low,
     "wallet_connected": _always_true,
     "wallet_removed": _always_true,
 }

@@ -11,6 +11,7 @@ from caravel_billing.store.database import DatabaseUnavailable
 from caravel_billing.subscriptions import sync
 from caravel_billing.tenants.account import Account, load_account
 from caravel_billing.tenants.turn import Step, Turn
+from caravel_billing.usage import invoicing, pools
 from caravel_billing.work.queue import LeaseLost
 from caravel_billing.work.worker import Job
 
@@ -30,6 +31,8 @@ def agenda(config: Config, account: Account, now: int) -> Iterator[Step]:
     yield from rounds.steps(config, account, now)
     yield from dunning.steps(config, account, now)
     yield from sync.steps(config, account)
+    yield from invoicing.steps(account)
+    yield from pools.steps(config, account, now)
 
 
 async def run_pass(parts: Parts, job: Job) -> None:

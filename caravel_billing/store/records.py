@@ -9,7 +9,7 @@ from caravel_billing.store.schema import index, table
 RelayStatus = Literal["active", "inactive", "delinquent", "pending"]
 SuspensionCause = Literal["overdue", "first_invoice", "cancelled"]
 InvoiceStatus = Literal["draft", "open", "paid", "void", "uncollectible"]
-InvoiceReason = Literal["first", "renewal", "adjustment", "manual"]
+InvoiceReason = Literal["first", "renewal", "adjustment", "manual", "statement"]
 PaymentMethod = Literal["wallet", "lightning", "card", "balance", "hand", "outside"]
 RoundStep = Literal["wallet", "card", "notice"]
 QuoteKind = Literal["auto", "manual", "deposit"]

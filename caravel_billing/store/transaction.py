@@ -2,7 +2,8 @@
 
 import functools
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from random import Random
 from typing import Any, TypeVar
 
@@ -22,7 +23,7 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects import postgresql, sqlite
 
-from caravel_billing.store.records import Setting, settings
+from caravel_billing.store.records import Setting
 from caravel_billing.store.schema import TABLES
 
 R = TypeVar("R")
@@ -92,6 +93,12 @@ class Tx:
         statement = _insert_new(TABLES[type(records[0])], self.is_postgres, None if by is None else by.name)
         return set(self.execute(statement, [_values(record) for record in records]).scalars())
 
+    def put_all(self, records: Sequence[object]) -> None:
+        """Inserts records of one type, overwriting those that have their keys."""
+        if records:
+            statement = _overwrite(TABLES[type(records[0])], self.is_postgres)
+            self.execute(statement, [_values(record) for record in records])
+
     def append(self, record: object) -> None:
         """Inserts it last of all, under a lock, so that its serial id follows the order of commits."""
         self._appended.append(record)
@@ -107,21 +114,26 @@ class Tx:
     def remove(self, record: type, *where: ColumnElement[bool]) -> int:
         return self.execute(delete(TABLES[record]).where(*where)).rowcount
 
-    def upsert(self, table: Table) -> postgresql.Insert | sqlite.Insert:
-        return dialect_insert(table, self.is_postgres)
-
     def lock(self, name: str) -> None:
         """Keeps others that ask for this name waiting until we end. SQLite has one writer as it is."""
         if self.is_postgres:
             self.execute(select(func.pg_advisory_xact_lock(zlib.crc32(name.encode()))))
+
+    @contextmanager
+    def rehearsal(self) -> Iterator[None]:
+        """What is written inside is undone at its end, which makes a dry run of any change."""
+        appended, callbacks = list(self._appended), list(self.after_commit)
+        savepoint = self.connection.begin_nested()
+        yield
+        savepoint.rollback()
+        self._appended, self.after_commit = appended, callbacks
 
     def setting(self, name: str) -> str | None:
         found = self.get(Setting, name)
         return found.value if found else None
 
     def put_setting(self, name: str, value: str) -> None:
-        statement = self.upsert(settings).values(name=name, value=value)
-        self.execute(statement.on_conflict_do_update(index_elements=["name"], set_={"value": value}))
+        self.put_all([Setting(name, value)])
 
     def finish(self) -> None:
         if self._appended:
@@ -164,3 +176,10 @@ def _insert(table: Table) -> Executable:
 def _insert_new(table: Table, is_postgres: bool, by: str | None = None) -> Executable:
     returned = [table.c[by]] if by else table.primary_key
     return dialect_insert(table, is_postgres).on_conflict_do_nothing().returning(*returned)
+
+
+@functools.cache
+def _overwrite(table: Table, is_postgres: bool) -> Executable:
+    statement = dialect_insert(table, is_postgres)
+    values = {column.name: statement.excluded[column.name] for column in table.c if not column.primary_key}
+    return statement.on_conflict_do_update(index_elements=list(table.primary_key), set_=values)

@@ -122,7 +122,6 @@ def _apply(tx: Tx, config: Config, change: Change | str) -> str | None:
     if isinstance(change, str):
         return change
     try:
-        change.apply(tx, config)
+        return change.apply(tx, config)
     except InvalidInput as error:
         return str(error)
-    return None

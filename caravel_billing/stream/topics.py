@@ -4,25 +4,27 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
 
 from caravel_billing.config import Config
 from caravel_billing.errors import InvalidInput
 from caravel_billing.keys import parse_pubkey
 from caravel_billing.store.transaction import Tx
 from caravel_billing.tenants.relays import RelayReport, report_relay
+from caravel_billing.usage.reports import take_reports
 from caravel_billing.validation import describe_problems, storable
 
 MAX_SEQ = 2**62  # holds a time in nanoseconds, and fits a 64-bit column with room to count on
 MAX_TIME = 253_402_300_799  # the end of the year 9999
 MAX_ERROR_CHARS = 1_000
+MAX_REASONS = 20
 
 _Name = Annotated[str, Field(max_length=256, pattern=r"^\P{Cc}*$")]
 
 
 @dataclass(frozen=True)
 class Change:
-    apply: Callable[[Tx, Config], object]  # may raise InvalidInput, but only before it writes
+    apply: Callable[[Tx, Config], str | None]  # gives why a part was refused; raises only before it writes
     seq: int = 0  # orders the events of one second
 
 
@@ -67,7 +69,27 @@ def _read_activity(text: str, sent_at: int) -> Change:
     return Change(lambda tx, config: report_relay(tx, config, report), event.seq)
 
 
-TOPICS: Mapping[str, Callable[[str, int], Change]] = {"caravel/activity": _read_activity}
+class _UsageEvent(BaseModel):
+    reports: list[JsonValue]
+
+
+def _read_usage(text: str, sent_at: int) -> Change:
+    batch = _UsageEvent.model_validate_json(text).reports
+
+    def apply(tx: Tx, config: Config) -> str | None:
+        refused = take_reports(tx, config, batch, sent_at).refused
+        return (
+            " ".join(f"Report {each.id or each.index}: {each.reason}" for each in refused[:MAX_REASONS])
+            or None
+        )
+
+    return Change(apply, MAX_SEQ)  # after that second's relay events, which may make its relays
+
+
+TOPICS: Mapping[str, Callable[[str, int], Change]] = {
+    "caravel/activity": _read_activity,
+    "caravel/usage": _read_usage,
+}
 
 
 def read_change(topic: str, text: str | None, sent_at: int) -> Change:

@@ -10,6 +10,7 @@ from caravel_billing.errors import NotFound
 from caravel_billing.money import MICROCENTS
 from caravel_billing.store import credit_records as c
 from caravel_billing.store import records as r
+from caravel_billing.store import usage_records as u
 from caravel_billing.store.transaction import Tx
 
 
@@ -27,6 +28,8 @@ class Account:
     cash_microcents: int
     coupons: list[tuple[c.Coupon, int]]  # active ones with what is left of each, the first to expire first
     spendings: list[c.Spending]  # those that are pending, and lines that wait for their invoice
+    pools: list[u.Pool]
+    statements: list[u.Statement]  # those that wait for their invoice
 
     @property
     def owed(self) -> list[r.Invoice]:
@@ -41,6 +44,14 @@ class Account:
     def anchor(self) -> int | None:
         """Where their billing periods are counted from, while they have any."""
         return self.subscription.anchor if self.subscription else None
+
+    @property
+    def is_paid_up(self) -> bool:
+        """They have a subscription, and its present period has been paid for."""
+        subscription = self.subscription
+        unpaid = any(each.reason in ("first", "renewal") for each in self.invoices)
+        has_begun = self.first_invoice is not None or (subscription and subscription.status == "active")
+        return bool(subscription and subscription.ended_at is None and has_begun and not unpaid)
 
     def invoice(self, invoice_id: str) -> r.Invoice | None:
         """None once it is settled."""
@@ -90,6 +101,8 @@ _SPENDINGS = _of_tenant(
     ),
     by="created_at",
 )
+_POOLS = _of_tenant(u.pools)
+_STATEMENTS = _of_tenant(u.statements, u.statements.c.state == "issued")
 
 
 def get_tenant(tx: Tx, pubkey: str, *, lock: bool = False) -> r.Tenant:
@@ -131,6 +144,8 @@ def load_account(tx: Tx, pubkey: str) -> Account:
         cash_microcents=funds.get(c.CASH, 0),
         coupons=[(each, left) for each in coupons if (left := funds.get(each.id, 0) // MICROCENTS) > 0],
         spendings=tx.load(c.Spending, _SPENDINGS, params) if funds else [],
+        pools=tx.load(u.Pool, _POOLS, params),
+        statements=tx.load(u.Statement, _STATEMENTS, params),
     )
 
 

@@ -117,6 +117,7 @@ def invoice(body: Json) -> RemoteInvoice:
             for each in payments
         ),
         payment_id=dig(body, "metadata", PAYMENT),
+        reference=dig(body, "metadata", REFERENCE),
         credit_used=(body.get("ending_balance") or 0) - body["starting_balance"]
         if body["status"] != "draft"
         else 0,

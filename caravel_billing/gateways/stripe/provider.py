@@ -161,22 +161,27 @@ class StripeProvider(StripeCards):
 
     # Invoices
 
-    async def add_line(
-        self,
-        customer_id: str,
-        invoice_id: str | None,
-        amount: int,
-        *,
-        description: str,
-        reference: str,
-        key: str,
-    ) -> None:
-        params: p.InvoiceItemCreateParams = {
+    async def create_invoice(
+        self, customer_id: str, description: str, reference: str, *, key: str
+    ) -> RemoteInvoice:
+        params: p.InvoiceCreateParams = {
             "customer": customer_id,
-            "amount": amount,
             "currency": self._currency,
             "description": description,
+            "auto_advance": False,
+            "pending_invoice_items_behavior": "exclude",
             "metadata": {parsing.REFERENCE: reference},
+        }
+        return await self._invoice(await self.calls.post("/v1/invoices", params, key))
+
+    async def add_line(self, customer_id: str, invoice_id: str | None, line: Line, *, key: str) -> None:
+        params: p.InvoiceItemCreateParams = {
+            "customer": customer_id,
+            "amount": line.amount,
+            "currency": self._currency,
+            "description": line.description,
+            "period": {"start": line.period_start, "end": line.period_end},
+            "metadata": {parsing.REFERENCE: line.reference or ""},
         }
         if invoice_id:
             params["invoice"] = invoice_id

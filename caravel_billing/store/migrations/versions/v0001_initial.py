@@ -8,6 +8,7 @@ down_revision = None
 
 
 def upgrade() -> None:
+    _accruals()
     _activities()
     _announcements()
     _attempts()
@@ -19,16 +20,40 @@ def upgrade() -> None:
     _ledger()
     _notices()
     _payments()
+    _pool_entries()
+    _pools()
     _quotes()
+    _readings()
     _relays()
     _runs()
     _security_log()
+    _seen_reports()
     _settings()
     _spendings()
+    _statements()
     _stream_events()
     _subscriptions()
     _tenants()
+    _uses()
     _work()
+
+
+def _accruals() -> None:
+    op.create_table(
+        "accruals",
+        sa.Column("tenant", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("day", sa.BigInteger(), autoincrement=False, nullable=False),
+        sa.Column("relay", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("meter", sa.Text(), nullable=False),
+        sa.Column("microcents", sa.BigInteger(), nullable=False),
+        sa.Column("rate_microcents_per_gib_per_hour", sa.BigInteger(), nullable=False),
+        sa.Column("ticks", sa.BigInteger(), nullable=False),
+        sa.Column("period_start", sa.BigInteger(), nullable=False),
+        sa.Column("period_end", sa.BigInteger(), nullable=False),
+        sa.PrimaryKeyConstraint("tenant", "day", "relay"),
+        info={"append_only": False},
+        sqlite_autoincrement=False,
+    )
 
 
 def _activities() -> None:
@@ -270,6 +295,42 @@ def _payments() -> None:
     op.create_index("payments_by_tenant", "payments", ["tenant", "state"])
 
 
+def _pool_entries() -> None:
+    op.create_table(
+        "pool_entries",
+        sa.Column(
+            "id", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), autoincrement=True, nullable=False
+        ),
+        sa.Column("pool", sa.Text(), nullable=False),
+        sa.Column("type", sa.Text(), nullable=False),
+        sa.Column("microcredits", sa.BigInteger(), nullable=False),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.PrimaryKeyConstraint("id"),
+        info={"append_only": False},
+        sqlite_autoincrement=True,
+    )
+    op.create_index("pool_entries_by_pool", "pool_entries", ["pool", "created_at"])
+
+
+def _pools() -> None:
+    op.create_table(
+        "pools",
+        sa.Column("id", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("tenant", sa.Text(), nullable=False),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.Column("cycle_start", sa.BigInteger(), nullable=False),
+        sa.Column("monthly_credits", sa.BigInteger(), nullable=False),
+        sa.Column("granted_credits", sa.BigInteger(), nullable=False),
+        sa.Column("balance_microcredits", sa.BigInteger(), nullable=False),
+        sa.Column("allocated_at", sa.BigInteger(), nullable=True),
+        sa.Column("active", sa.Boolean(), nullable=False),
+        sa.PrimaryKeyConstraint("id"),
+        info={"append_only": False},
+        sqlite_autoincrement=False,
+    )
+    op.create_index("pools_by_tenant", "pools", ["tenant"])
+
+
 def _quotes() -> None:
     op.create_table(
         "quotes",
@@ -298,6 +359,20 @@ def _quotes() -> None:
         ["tenant"],
         sqlite_where=sa.text("check_at IS NOT NULL"),
         postgresql_where=sa.text("check_at IS NOT NULL"),
+    )
+
+
+def _readings() -> None:
+    op.create_table(
+        "readings",
+        sa.Column("relay", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("meter", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("at", sa.BigInteger(), autoincrement=False, nullable=False),
+        sa.Column("value", sa.BigInteger(), nullable=False),
+        sa.Column("breakdown", sa.JSON(), nullable=False),
+        sa.PrimaryKeyConstraint("relay", "meter", "at"),
+        info={"append_only": False},
+        sqlite_autoincrement=False,
     )
 
 
@@ -353,6 +428,18 @@ def _security_log() -> None:
     )
 
 
+def _seen_reports() -> None:
+    op.create_table(
+        "seen_reports",
+        sa.Column("id", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("received_at", sa.BigInteger(), nullable=False),
+        sa.PrimaryKeyConstraint("id"),
+        info={"append_only": False},
+        sqlite_autoincrement=False,
+    )
+    op.create_index("seen_reports_by_age", "seen_reports", ["received_at"])
+
+
 def _settings() -> None:
     op.create_table(
         "settings",
@@ -383,6 +470,30 @@ def _spendings() -> None:
     op.create_index("spendings_by_age", "spendings", ["created_at"])
     op.create_index("spendings_by_invoice", "spendings", ["invoice_id"])
     op.create_index("spendings_by_tenant", "spendings", ["tenant", "state"])
+
+
+def _statements() -> None:
+    op.create_table(
+        "statements",
+        sa.Column("id", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("tenant", sa.Text(), nullable=False),
+        sa.Column("month", sa.BigInteger(), nullable=False),
+        sa.Column("state", sa.Text(), nullable=False),
+        sa.Column("items", sa.JSON(), nullable=False),
+        sa.Column("coupons", sa.JSON(), nullable=False),
+        sa.Column("overdrawn_microcents", sa.BigInteger(), nullable=False),
+        sa.Column("brought_microcents", sa.BigInteger(), nullable=False),
+        sa.Column("carried_microcents", sa.BigInteger(), nullable=False),
+        sa.Column("total", sa.BigInteger(), nullable=False),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.Column("lines", sa.JSON(), nullable=False),
+        sa.Column("invoice_id", sa.Text(), nullable=True),
+        sa.PrimaryKeyConstraint("id"),
+        info={"append_only": False},
+        sqlite_autoincrement=False,
+    )
+    op.create_index("statements_by_month", "statements", ["month", "state", "tenant"])
+    op.create_index("statements_by_tenant", "statements", ["tenant", "month"])
 
 
 def _stream_events() -> None:
@@ -447,6 +558,41 @@ def _tenants() -> None:
     )
     op.create_index("tenants_by_customer", "tenants", ["stripe_customer_id"], unique=True)
     op.create_index("tenants_by_token", "tenants", ["pay_token"], unique=True)
+
+
+def _uses() -> None:
+    op.create_table(
+        "uses",
+        sa.Column("relay", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("meter", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("month", sa.BigInteger(), autoincrement=False, nullable=False),
+        sa.Column("tenant", sa.Text(), nullable=False),
+        sa.Column("quantity", sa.BigInteger(), nullable=False),
+        sa.Column("counted_until", sa.BigInteger(), nullable=False),
+        sa.Column("charged_microcents", sa.BigInteger(), nullable=False),
+        sa.Column("stated_microcents", sa.BigInteger(), nullable=False),
+        sa.Column("prepaid_microcents", sa.BigInteger(), nullable=False),
+        sa.Column("microcredits", sa.BigInteger(), nullable=False),
+        sa.Column("drawn_microcredits", sa.BigInteger(), nullable=False),
+        sa.PrimaryKeyConstraint("relay", "meter", "month"),
+        info={"append_only": False},
+        sqlite_autoincrement=False,
+    )
+    op.create_index("uses_by_tenant", "uses", ["tenant", "month"])
+    op.create_index(
+        "uses_to_draw",
+        "uses",
+        ["tenant"],
+        sqlite_where=sa.text("microcredits > drawn_microcredits"),
+        postgresql_where=sa.text("microcredits > drawn_microcredits"),
+    )
+    op.create_index(
+        "uses_to_state",
+        "uses",
+        ["tenant"],
+        sqlite_where=sa.text("charged_microcents > stated_microcents"),
+        postgresql_where=sa.text("charged_microcents > stated_microcents"),
+    )
 
 
 def _work() -> None:

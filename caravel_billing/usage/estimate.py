@@ -1,0 +1,103 @@
+"""This month's usage so far, and what the tenant's next invoice will come to."""
+
+from collections import Counter
+from dataclasses import dataclass
+from fractions import Fraction
+
+from caravel_billing.clock import add_months, month_start
+from caravel_billing.config import Config
+from caravel_billing.money import MICROCENTS, half_up
+from caravel_billing.store.transaction import Tx
+from caravel_billing.store.usage_records import MICROCREDITS, Accrual, Use, accruals, uses
+from caravel_billing.subscriptions.items import wanted_items
+from caravel_billing.tenants.account import Account, load_account
+from caravel_billing.usage import rating
+from caravel_billing.usage.pools import OVERAGE
+from caravel_billing.usage.statements import latest_statement, unbilled_overdraft_microcents
+
+
+@dataclass(frozen=True)
+class Charge:
+    relay: str
+    subdomain: str
+    meter: str
+    amount_microcents: int
+    credits: int  # drawn from the relay's pool, rounded
+
+
+@dataclass(frozen=True)
+class NextInvoice:
+    """Before the balance is spent on it, and without prorations."""
+
+    at: int
+    amount: int
+
+
+@dataclass(frozen=True)
+class Estimate:
+    period_start: int
+    period_end: int
+    charges: list[Charge]
+    total: int  # of the charges
+    unbilled: int  # what a statement would bill now: without what is prepaid, with what was carried
+    next_invoice: NextInvoice | None
+
+
+def estimate(tx: Tx, config: Config, pubkey: str) -> Estimate:
+    account, month = load_account(tx, pubkey), month_start(tx.now)
+    tallies = tx.find(
+        Use,
+        uses.c.tenant == pubkey,
+        (uses.c.month == month) | (uses.c.charged_microcents > uses.c.stated_microcents),
+    )
+    accruing = tx.find(Accrual, accruals.c.tenant == pubkey)
+    microcents, microcredits = Counter[tuple[str, str]](), Counter[tuple[str, str]]()
+    for use in tallies:
+        if use.month == month:
+            microcents[use.relay, use.meter] += use.charged_microcents
+            microcredits[use.relay, use.meter] += use.microcredits
+    for accrual in accruing:
+        if accrual.day >= month:
+            microcents[accrual.relay, accrual.meter] += accrual.microcents
+    each_microcredit = (
+        rating.in_microcents(config.usage.overage_price, config.billing.currency) / MICROCREDITS
+    )
+    overages = {
+        pool.id: int(-pool.balance_microcredits * each_microcredit)
+        for pool in account.pools
+        if pool.balance_microcredits < 0
+    }
+    microcents.update({(pool_id, OVERAGE): amount for pool_id, amount in overages.items()})
+
+    previous, names = latest_statement(tx, pubkey), {relay.id: relay.subdomain for relay in account.relays}
+    unbilled = (
+        max(0, unbilled_overdraft_microcents(tx, pubkey) + sum(each.microcents for each in accruing))
+        + sum(use.charged_microcents - use.stated_microcents - use.prepaid_microcents for use in tallies)
+        + sum(overages.values())
+        + (previous.carried_microcents if previous else 0)
+    )
+    return Estimate(
+        period_start=month,
+        period_end=add_months(month, 1),
+        charges=[
+            Charge(
+                relay,
+                names.get(relay, relay),
+                meter,
+                amount,
+                half_up(Fraction(microcredits[relay, meter], MICROCREDITS)),
+            )
+            for (relay, meter), amount in sorted(microcents.items())
+        ],
+        total=half_up(Fraction(microcents.total(), MICROCENTS)),
+        unbilled=max(0, half_up(Fraction(unbilled, MICROCENTS))),
+        next_invoice=_next_invoice(config, account),
+    )
+
+
+def _next_invoice(config: Config, account: Account) -> NextInvoice | None:
+    wanted = wanted_items(config, account.tenant, account.relays)
+    if account.subscription is None or not wanted:
+        return None
+    amount = sum(config.plans_by_id[plan].amount * count for plan, count in wanted.items())
+    return NextInvoice(account.subscription.period_end, amount)

@@ -1,0 +1,63 @@
+"""Work on many tenants, a few hundred to a transaction, so that memory stays flat and others get a turn."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import structlog
+from sqlalchemy import Column, ColumnElement, select
+
+from caravel_billing.errors import Unavailable
+from caravel_billing.store.database import Database
+from caravel_billing.store.records import tenants
+from caravel_billing.store.transaction import Tx
+
+log = structlog.get_logger()
+
+BATCH_SIZE = 250
+
+Change = Callable[[Tx, Sequence[str]], Mapping[str, int]]
+
+
+async def for_tenants(
+    db: Database, change: Change, of: Column[Any], *where: ColumnElement[bool]
+) -> Counter[str]:
+    """Runs `change` on the tenants in that column, locked, and adds up its counts.
+
+    A run can be cut short and repeated, so `change` must know what it has done before.
+    """
+    counts, after = Counter[str](), ""
+    while pubkeys := await db.read(_next_batch, of, where, after):
+        counts.update(await _run(db, change, pubkeys))
+        after = pubkeys[-1]
+    return counts
+
+
+def lock_tenants(tx: Tx, pubkeys: Sequence[str]) -> None:
+    if tx.is_postgres:
+        key = tenants.c.pubkey
+        tx.execute(select(key).where(key.in_(pubkeys)).order_by(key).with_for_update())
+
+
+def _next_batch(tx: Tx, of: Column[Any], where: Sequence[ColumnElement[bool]], after: str) -> list[str]:
+    statement = select(of).where(of > after, *where).distinct().order_by(of).limit(BATCH_SIZE)
+    return list(tx.execute(statement).scalars())
+
+
+async def _run(db: Database, change: Change, pubkeys: Sequence[str]) -> Mapping[str, int]:
+    def locked(tx: Tx) -> Mapping[str, int]:
+        lock_tenants(tx, pubkeys)
+        return change(tx, pubkeys)
+
+    try:
+        return await db.write(locked)
+    except Unavailable:
+        raise
+    except Exception:
+        if len(pubkeys) == 1:
+            log.exception("tenant_passed_over", tenant=pubkeys[0])
+            return {"failed": 1}
+    # One tenant's error must stop no other, so it is found by halves.
+    counts = Counter(await _run(db, change, pubkeys[: len(pubkeys) // 2]))
+    counts.update(await _run(db, change, pubkeys[len(pubkeys) // 2 :]))
+    return counts
