@@ -38,6 +38,7 @@ from caravel_billing.store.records import Activity, Relay, Tenant, Work, activit
 from caravel_billing.store.vault import Vault
 from caravel_billing.subscriptions.customers import portal_url
 from caravel_billing.tenants.commands import Commands
+from caravel_billing.usage.reports import take_reports
 from caravel_billing.work import queue, schedules
 from tests import world_gateways as gateways
 
@@ -271,6 +272,16 @@ class World:
         await self.advance(QUIET_SECONDS)
         return made.coupon.id
 
+    async def report(self, relay, meter, value, **more):
+        report = {
+            "id": f"report {next(self._numbers)}",
+            "relay": relay,
+            "meter": meter,
+            "value": value,
+            **more,
+        }
+        return await self.db.write(take_reports, self.config, [report])
+
     async def in_dashboard(self, method, path, **params):
         """What the operator does in Stripe's Dashboard, or a tenant in its portal."""
         result = self.stripe.call(method, path, **params)
@@ -284,6 +295,9 @@ class World:
 
     async def funds(self, tenant):
         return await self.db.read(read_funds, tenant)
+
+    async def stored(self, record):
+        return await self.db.read(lambda tx: tx.find(record))
 
     async def relay(self, relay_id):
         return await self.db.read(lambda tx: tx.get(Relay, relay_id))
@@ -342,6 +356,15 @@ class World:
 
     async def invoices(self, tenant, status=None):
         return await self._owned(tenant, "/v1/invoices", **({"status": status} if status else {}))
+
+    async def statement_lines(self, statement):
+        """The amounts on the one invoice that it made; none where it made none."""
+        invoices = await self.invoices(statement.tenant)
+        made = [each for each in invoices if each["metadata"].get("caravel_reference") == statement.id]
+        assert len(made) <= 1, "a statement makes one invoice"
+        return [
+            line["amount"] for each in made for line in self.stripe_list(f"/v1/invoices/{each['id']}/lines")
+        ]
 
     async def charges(self, tenant):
         """Every try of a card, failed ones too."""

@@ -39,6 +39,19 @@ CARDS = (
     "pm_card_processing",
 )
 PLANS = ("basic", "basic", "growth", "free")
+WITH_USAGE = {
+    "usage.tick": "24h",
+    "meters": [
+        {"id": "storage_bytes", "kind": "gauge", "pricing": "hourly"},
+        {"id": "calls", "kind": "counter", "pricing": "per_unit", "price": "0.001"},
+        {"id": "searches", "kind": "counter", "pricing": "credits", "price": "1"},
+    ],
+    "plans": [
+        {"id": "free"},
+        {"id": "basic", "amount": 500, "credits": 1000},
+        {"id": "growth", "amount": 2500},
+    ],
+}
 ACTIONS = 22
 QUIET_DAYS = 12  # a card can process for three, and then the grace is seven
 
@@ -48,13 +61,15 @@ class Player:
     pubkey: str
     is_reliable: bool  # has a good card from first to last, and no one ends their subscription
     relays: list[str] = field(default_factory=list)
+    calls: int = 0
     cancelled_at: list[int] = field(default_factory=list)
     voided_by_hand: set[str] = field(default_factory=set)
 
 
 async def run_history(seed, database_url, story=None):
     """Raises if an invariant breaks. Gives how often each fault struck. `story` collects what was done."""
-    async with open_world(database_url, seed=seed, kind=FaultyWorld) as world:
+    config = WITH_USAGE if seed % 3 == 0 else {}
+    async with open_world(database_url, seed=seed, config=config, kind=FaultyWorld) as world:
         history = History(world, Random(f"history {seed}"), [] if story is None else story)
         await history.play()
         await invariants.check_at_rest(world, history.players)
@@ -79,6 +94,8 @@ class History:
         for _ in range(ACTIONS):
             await world.advance(random.choice(PAUSES))
             await self._act(WEIGHTS)
+            if world.config.meters:
+                await self._do(self.report_usage, random.choice(self.players))
             await invariants.check_always(world, self.players)
         await world.advance_to(ends_at)
         world.chances.clear()
@@ -193,6 +210,16 @@ class History:
             player.voided_by_hand.add(invoice)
             return invoice
         return None
+
+    async def report_usage(self, player):
+        relay, meter = self.random.choice(player.relays), self.random.choice(self.world.config.meters).id
+        value = self.random.choice((0, 7, 450, 3000)) * (2**28 if meter == "storage_bytes" else 1)
+        await self.world.report(
+            relay, meter, value, at=self.world.clock.now() - self.random.choice((0, 9 * DAY))
+        )
+        if meter == "calls" and (await self.world.relay(relay)).plan != "free":
+            player.calls += value
+        return relay, meter, value
 
     def move_the_price(self, _player):
         self.world.rates.value = self.random.choice((50_000, "97321.55", 100_000, 250_000))

@@ -7,6 +7,8 @@ from caravel_billing.audit import audit
 from caravel_billing.clock import DAY, HOUR
 from caravel_billing.store.credit_records import Balance, Entry
 from caravel_billing.store.records import Activity, Notice, Payment, Quote, Relay
+from caravel_billing.store.usage_records import Use
+from tests.simulation.usage import check_usage
 
 PRICES = {"basic": 500, "growth": 2500}
 MICROCENTS = 1_000_000
@@ -52,6 +54,7 @@ async def check_at_rest(world, players):
         await _every_sat_is_on_an_invoice_or_in_a_balance(world, player.pubkey)
         await _the_ledger_agrees_with_itself_and_with_stripe(world, player.pubkey)
         await _no_time_was_paid_for_twice(world, player.pubkey)
+        await _usage_was_billed_once(world, player)
         await _those_are_suspended_whom_the_rules_suspend(world, player)
         await _each_suspension_had_its_cause(world, player)
         await _each_notice_was_produced_once(world, player.pubkey)
@@ -122,7 +125,8 @@ async def _the_ledger_agrees_with_itself_and_with_stripe(world, tenant):
         summed.update({entry.from_account: -amount, entry.to_account: amount})
         unserved += amount * entry.source.startswith("unserved:")
     assert balances == summed
-    assert all(left >= 0 for account, left in balances.items() if account.startswith(("cpn_", "cash")))
+    assert all(left >= 0 for account, left in balances.items() if account.startswith("cpn_"))
+    assert balances["cash"] >= -balances["usage"], "only usage overdraws"
     customer = await world.customer(tenant)
     changes = world.stripe_list(f"/v1/customers/{customer}/balance_transactions") if customer else []
     ours = [each for each in changes if each["metadata"].get("caravel_reference", "").startswith("spend_")]
@@ -169,6 +173,12 @@ async def _no_time_was_paid_for_twice(world, tenant):
             and each.metadata["invoice_id"] in [i["id"] for i in invoices]
         )
         assert abs(back - max(ahead, 0)) <= len(lines), "time that was not served is credited once"
+
+
+async def _usage_was_billed_once(world, player):
+    await check_usage(world, player.pubkey)
+    calls = [each for each in await stored(world, Use, player.pubkey) if each.meter == "calls"]
+    assert sum(each.charged_microcents for each in calls) == player.calls * MICROCENTS // 10
 
 
 async def _those_are_suspended_whom_the_rules_suspend(world, player):
