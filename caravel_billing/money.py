@@ -39,8 +39,14 @@ def major_units(amount: int, currency: str) -> Decimal:
 
 def format_amount(amount: int, currency: str) -> str:
     """`$1,250.00`, or `1,250.00 CHF` for a currency without a well-known symbol."""
-    digits = f"{major_units(abs(amount), currency):,}"
-    sign = "-" if amount < 0 else ""
+    return format_price(major_units(amount, currency), currency)
+
+
+def format_price(price: Decimal, currency: str) -> str:
+    """Major units, with more decimals than the currency only where the price has them."""
+    places = max(decimals(currency), len(f"{price:f}".partition(".")[2].rstrip("0")))
+    digits = f"{abs(price):,.{places}f}"
+    sign = "-" if price < 0 else ""
     symbol = SYMBOLS.get(currency)
     return f"{sign}{symbol}{digits}" if symbol else f"{sign}{digits} {currency.upper()}"
 
@@ -53,9 +59,20 @@ def format_change(microcents: int, currency: str) -> str:
 
 def parse_amount(text: str, currency: str) -> int:
     """Minor units in what a person types: `5`, `5.00`, `$5`, `1,250.00`. It never guesses."""
+    whole, _, fraction = plain_number(text, currency).partition(".")
+    places = decimals(currency)
+    if len(fraction) > places and (len(fraction) == 3 or fraction[places:].strip("0")):
+        raise _bad_amount(
+            f"has more decimals than {currency.upper()} does: write it like {_example(currency)}"
+        )
+    return int(whole + fraction[:places].ljust(places, "0"))
+
+
+def plain_number(text: str, currency: str) -> str:
+    """What a person types, without the currency's mark or commas."""
     marks = "|".join(re.escape(mark) for mark in (currency, SYMBOLS.get(currency, currency)))
     digits = re.sub(rf"^({marks})\s*|\s*({marks})$", "", text.strip(), count=1, flags=re.IGNORECASE)
-    places, example = decimals(currency), major_units(5 * 10 ** decimals(currency), currency)
+    example = _example(currency)
     if re.fullmatch(r"[0-9]{1,3}(,[0-9]{3})+\.[0-9]+", digits):
         digits = digits.replace(",", "")
     elif re.fullmatch(r"[0-9][0-9.]*,[0-9,]+", digits):
@@ -65,10 +82,11 @@ def parse_amount(text: str, currency: str) -> int:
     found = re.fullmatch(r"(?=\.?[0-9])([0-9]{0,12})(?:\.([0-9]*))?", digits)
     if not found:
         raise _bad_amount(f"must be a positive number of {currency.upper()}, such as {example}")
-    fraction = found[2] or ""
-    if len(fraction) > places and (len(fraction) == 3 or fraction[places:].strip("0")):
-        raise _bad_amount(f"has more decimals than {currency.upper()} does: write it like {example}")
-    return int((found[1] or "0") + fraction[:places].ljust(places, "0"))
+    return f"{found[1] or 0}.{found[2] or ''}".removesuffix(".")
+
+
+def _example(currency: str) -> Decimal:
+    return major_units(5 * 10 ** decimals(currency), currency)
 
 
 def _bad_amount(problem: str) -> InvalidInput:

@@ -8,7 +8,19 @@ from typing import Annotated
 
 import typer
 
-from caravel_billing.cli import audit, coupons, credit, doctor, exits, init, reconcile, run, sandbox
+from caravel_billing.cli import (
+    audit,
+    coupons,
+    credit,
+    doctor,
+    exits,
+    init,
+    price,
+    reconcile,
+    run,
+    sandbox,
+    statements,
+)
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -26,6 +38,8 @@ app.command()(audit.audit)
 app.command()(sandbox.sandbox)
 app.add_typer(credit.app, name="credit")
 app.add_typer(coupons.app, name="coupons")
+app.add_typer(price.app, name="price")
+app.add_typer(statements.app, name="statements")
 
 
 @app.callback()

@@ -23,6 +23,10 @@ class Item:
     prepaid_microcents: int
 
 
+def meter_name(meter: str) -> str:
+    return meter.removesuffix("_bytes").replace("_", " ")
+
+
 def charges(
     items: Sequence[Item], overdrawn_microcents: int, brought_microcents: int
 ) -> list[tuple[str, int]]:
@@ -30,7 +34,7 @@ def charges(
     prepaid, to_bill = Counter[str](), Counter[str]()
     for item in items:
         name = f"{item.subdomain}: " if len(items) <= MAX_ITEMS else ""
-        description = f"{name}{item.meter.removesuffix('_bytes').replace('_', ' ')}, {month_name(item.month)}"
+        description = f"{name}{meter_name(item.meter)}, {month_name(item.month)}"
         prepaid[description] += item.prepaid_microcents
         to_bill[description] += item.microcents - item.prepaid_microcents
     hourly = [(description, _rounded(microcents)) for description, microcents in prepaid.items()]

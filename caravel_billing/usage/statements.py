@@ -43,6 +43,11 @@ def parse_month(text: str) -> int:
     return int(datetime(int(found["y"]), int(found["m"]), 1, tzinfo=UTC).timestamp())
 
 
+def check_over(month: int, now: int) -> None:
+    if add_months(month, 1) > now:
+        raise Refused(f"{month_name(month)} is not over yet, so it has no statements.", code="month-not-over")
+
+
 async def run_stage(
     parts: Parts,
     stage: Stage,
@@ -52,8 +57,7 @@ async def run_stage(
     report: Callable[[Statement], object] | None = None,
 ) -> dict[str, int]:
     """`report` is given each statement as the stage leaves it, or would."""
-    if add_months(month, 1) > parts.clock.now():
-        raise Refused(f"{month_name(month)} is not over yet, so it has no statements.", code="month-not-over")
+    check_over(month, parts.clock.now())
     waiting = (statements.c.month == month) & (
         statements.c.state == ("frozen" if stage == "items" else "itemised")
     )

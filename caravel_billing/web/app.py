@@ -22,6 +22,7 @@ from caravel_billing.web import (
     plans,
     relays,
     tenants,
+    usage,
     webhook,
 )
 from caravel_billing.web.cors import Cors
@@ -38,6 +39,7 @@ ROUTERS = (
     relays.router,
     invoices.router,
     credit.router,
+    usage.router,
     feed.router,
     pay.router,
 )

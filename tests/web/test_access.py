@@ -39,6 +39,9 @@ ACCESS = {
     "GET /tenants/{pubkey}/deposits": OWNER,
     "POST /tenants/{pubkey}/deposits": OWNER,
     "POST /tenants/{pubkey}/gifts": ADMIN,
+    "GET /tenants/{pubkey}/estimate": OWNER,
+    "GET /tenants/{pubkey}/pools": OWNER,
+    "POST /usage": ADMIN,
     "GET /relays": ADMIN,
     "POST /relays": (401, 403, 201, 201),  # for the owner
     "GET /relays/{id}": OWNER,
@@ -88,6 +91,8 @@ def prepare(world, owner, invoice_id):
         if "/cards/" in template:
             ids["tenants"] = await world.add_card(owner.pubkey, BAD_CARD)
         params = {"pubkey": owner.pubkey, "id": ids.get(template.split("/")[1])}
+        if template == "/usage":
+            return params, {"reports": []}
         if template.endswith(("/deposits", "/gifts")):
             return params, {"amount": 100, "reason": "Thanks"}
         return params, {"tenant": owner.pubkey, "subdomain": next(names), "plan": "free"}

@@ -18,9 +18,11 @@ from caravel_billing.store.records import (
     tenants,
 )
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.usage_records import Statement
 from caravel_billing.tenants.account import Account, load_account
 from caravel_billing.validation import storable
 from caravel_billing.web.pay.prepaid import Prepaid, read_prepaid
+from caravel_billing.web.pay.usage import Usage, read_usage, statements_by_invoice
 
 State = Literal["due", "being_paid", "stopped", "preparing", "restoring", "paid", "clear"]
 Progress = Literal["received", "wallet", "card"]
@@ -41,6 +43,7 @@ class Bill:
     progress: Progress | None  # of a payment that is under way
     wallet_failure: str | None
     card_failure: str | None
+    statement: Statement | None  # where it bills usage, and is still owed
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,7 @@ class Overview:
     has_wallet: bool
     wallet_error: str | None
     prepaid: Prepaid
+    usage: Usage | None
 
     @property
     def amount_payable(self) -> int:
@@ -95,14 +99,13 @@ def read_overview(tx: Tx, config: Config, token: str) -> Overview:
         limit=1,
     )
     just_paid = _bill(lately[0]) if lately else None
-    return overview_of(config, account, just_paid, read_prepaid(tx, config, account), tx.now)
+    return _overview(tx, config, account, just_paid)
 
 
-def overview_of(
-    config: Config, account: Account, just_paid: Bill | None, prepaid: Prepaid, now: int
-) -> Overview:
+def _overview(tx: Tx, config: Config, account: Account, just_paid: Bill | None) -> Overview:
     tenant = account.tenant
-    owed = [_bill(invoice, _progress(account, invoice)) for invoice in account.owed]
+    stated = statements_by_invoice(tx, tenant.pubkey, [invoice.id for invoice in account.owed])
+    owed = [_bill(invoice, _progress(account, invoice), stated.get(invoice.id)) for invoice in account.owed]
     deadline = dunning.deadline(config, account)
     return Overview(
         state=_state(account, owed, just_paid),
@@ -111,7 +114,7 @@ def overview_of(
         under_way=[bill for bill in owed if bill.progress],
         just_paid=just_paid,
         deadline=deadline,
-        is_late=deadline is not None and deadline <= now,
+        is_late=deadline is not None and deadline <= tx.now,
         suspension=tenant.suspension_cause if _has_suspended_relays(account) else None,
         must_resume=_lacks_subscription(account) and tenant.resuming_since is None,
         relays=[
@@ -121,7 +124,8 @@ def overview_of(
         ],
         has_wallet=tenant.nwc_url_encrypted is not None,
         wallet_error=tenant.nwc_error,
-        prepaid=prepaid,
+        prepaid=read_prepaid(tx, config, account),
+        usage=read_usage(tx, config, account),
     )
 
 
@@ -154,7 +158,7 @@ def _progress(account: Account, invoice: Invoice) -> Progress | None:
     return attempt.method if attempt else None
 
 
-def _bill(invoice: Invoice, progress: Progress | None = None) -> Bill:
+def _bill(invoice: Invoice, progress: Progress | None = None, statement: Statement | None = None) -> Bill:
     return Bill(
         id=invoice.id,
         amount=invoice.amount_remaining if invoice.is_owed else invoice.amount_due,
@@ -165,4 +169,5 @@ def _bill(invoice: Invoice, progress: Progress | None = None) -> Bill:
         progress=progress,
         wallet_failure=invoice.wallet_failure,
         card_failure=invoice.card_failure,
+        statement=statement,
     )

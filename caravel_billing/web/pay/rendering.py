@@ -12,7 +12,8 @@ from markupsafe import Markup
 
 from caravel_billing.collection.deposits import Deposit
 from caravel_billing.config import Config
-from caravel_billing.money import format_amount, format_change
+from caravel_billing.money import MICROCENTS, format_amount, format_change
+from caravel_billing.usage.statement_lines import meter_name
 from caravel_billing.web.pay.history import PastInvoice
 from caravel_billing.web.pay.offers import Offer
 from caravel_billing.web.pay.overview import Overview
@@ -64,6 +65,12 @@ def _moment(at: int) -> Markup:
     return Markup('<time datetime="{}">{}</time>').format(when.isoformat(), f"{when:%-d %b %Y, %H:%M} UTC")
 
 
+def _change(microcents: int, currency: str) -> str:
+    """A day's usage can cost a fraction of a cent, which is not nothing."""
+    is_tiny = 0 < abs(microcents) * 2 < MICROCENTS
+    return f"under {format_amount(1, currency)}" if is_tiny else format_change(microcents, currency)
+
+
 _TEMPLATES = Environment(
     loader=PackageLoader(__package__),
     autoescape=True,
@@ -74,9 +81,13 @@ _TEMPLATES = Environment(
 _TEMPLATES.globals.update(style=Markup(_STYLE), script=Markup(_SCRIPT))
 _TEMPLATES.filters.update(
     amount=format_amount,
-    change=format_change,
+    change=_change,
+    charge=lambda microcents, currency: _change(microcents, currency).removeprefix("+"),
+    credits=lambda count: f"{count:,} credit{'' if count == 1 else 's'}",
     day=lambda at: f"{datetime.fromtimestamp(at, UTC):%-d %b %Y}",
+    meter=meter_name,
     moment=_moment,
+    month=lambda at: f"{datetime.fromtimestamp(at, UTC):%B %Y}",
     sentence=lambda text: text if text.endswith((".", "!", "?")) else f"{text}.",
 )
 

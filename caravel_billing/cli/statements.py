@@ -1,0 +1,126 @@
+"""`statements`: the stages of a month's usage statements, by hand."""
+
+import sys
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from caravel_billing.cli import arguments
+from caravel_billing.cli.exits import FAILURE
+from caravel_billing.cli.output import JsonOption, print_rows
+from caravel_billing.cli.starting import configure, run_async, with_database
+from caravel_billing.clock import Clock, add_months, month_name, month_start
+from caravel_billing.money import format_amount
+
+if TYPE_CHECKING:
+    from caravel_billing.config import Config
+    from caravel_billing.store.usage_records import Statement
+    from caravel_billing.usage.statements import Stage
+
+MonthArgument = Annotated[str | None, typer.Argument(help="As 2026-11 or 11/2026. Else last month.")]
+DryRunOption = Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")]
+
+_IF_NONE = {
+    "prepare": "No usage of {} is waiting to be frozen.",
+    "items": "No statement of {} is waiting for its lines; `statements prepare` comes first.",
+    "issue": "No statement of {} is waiting to be issued; `statements items` comes first.",
+}
+
+app = typer.Typer(no_args_is_help=True, help="Prepare, itemise, issue and list usage statements.")
+
+
+@app.command()
+def prepare(
+    context: typer.Context,
+    month: MonthArgument = None,
+    dry_run: DryRunOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Freeze the usage and the coupon use of a month that is over."""
+    run_async(_run, configure(context), "prepare", _month(month), dry_run, as_json, None)
+
+
+@app.command()
+def items(
+    context: typer.Context,
+    month: MonthArgument = None,
+    dry_run: DryRunOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Make the lines of the statements that are frozen."""
+    run_async(_run, configure(context), "items", _month(month), dry_run, as_json, None)
+
+
+@app.command()
+def issue(
+    context: typer.Context,
+    month: MonthArgument = None,
+    dry_run: DryRunOption = False,
+    admin: arguments.AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Issue the statements that have their lines. The daemon then invoices and collects them."""
+    who = arguments.admin_identity(admin)
+    run_async(_run, configure(context), "issue", _month(month), dry_run, as_json, who)
+
+
+@app.command("list")
+def list_statements(context: typer.Context, month: MonthArgument = None, as_json: JsonOption = False) -> None:
+    """List a month's statements."""
+    from caravel_billing.store.usage_records import Statement, statements
+
+    start, config = _month(month), configure(context)
+    found = with_database(
+        config, lambda db: db.read(lambda tx: tx.find(Statement, statements.c.month == start))
+    )
+    _print(config, found, as_json, f"No statements for {month_name(start)}.")
+
+
+def _month(text: str | None) -> int:
+    from caravel_billing.usage.statements import parse_month
+
+    return add_months(month_start(Clock().now()), -1) if text is None else parse_month(text)
+
+
+async def _run(
+    config: "Config", stage: "Stage", month: int, dry_run: bool, as_json: bool, admin: str | None
+) -> None:
+    from caravel_billing.tenants import security_log
+    from caravel_billing.usage.statements import check_over, run_stage
+    from caravel_billing.wiring import open_parts
+
+    done: list[Statement] = []
+    async with open_parts(config, Clock()) as parts:
+        check_over(month, parts.clock.now())
+        if admin and not dry_run:  # first, so that a run which is cut short is on record too
+            await parts.db.write(security_log.record, admin, "issue_statements", month=month_name(month))
+        counts = await run_stage(parts, stage, month, dry_run=dry_run, report=done.append)
+    failed = counts.get("failed", 0)
+    _print(config, done, as_json, "None." if failed else _IF_NONE[stage].format(month_name(month)))
+    if dry_run:
+        print("This was a dry run: nothing has changed.", file=sys.stderr)
+    if failed:
+        print(f"Tenants passed over: {failed}. Mend the errors above, and run this again.", file=sys.stderr)
+        raise typer.Exit(FAILURE)
+
+
+def _print(config: "Config", found: list["Statement"], as_json: bool, if_none: str) -> None:
+    from caravel_billing.web.usage_views import StatementView
+
+    rows = [
+        StatementView.of(each).model_dump() if as_json else _row(each, config.billing.currency)
+        for each in sorted(found, key=lambda each: each.tenant)
+    ]
+    print_rows(rows, as_json=as_json, if_none=if_none)
+
+
+def _row(statement: "Statement", currency: str) -> dict[str, object]:
+    lines = [f"{format_amount(line['amount'], currency)} {line['description']}" for line in statement.lines]
+    return {
+        "month": month_name(statement.month),
+        "state": statement.state,
+        "total": format_amount(statement.total, currency),
+        "lines": lines or None,
+        "invoice": statement.invoice_id,
+        "tenant": statement.tenant,
+    }

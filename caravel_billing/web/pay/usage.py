@@ -1,0 +1,52 @@
+"""What the page says of a tenant's usage, from our own database alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from caravel_billing.config import Config
+from caravel_billing.store.transaction import Tx
+from caravel_billing.store.usage_records import Statement, statements
+from caravel_billing.tenants.account import Account
+from caravel_billing.usage.estimate import Estimate, estimate
+from caravel_billing.usage.pools import is_low
+from caravel_billing.usage.rating import is_metered
+from caravel_billing.web.usage_views import PoolView
+
+
+@dataclass(frozen=True)
+class RelayPool:
+    subdomain: str
+    balance: int
+    granted: int  # in this cycle; nothing until the plan is paid for
+    is_low: bool
+
+
+@dataclass(frozen=True)
+class Usage:
+    estimate: Estimate
+    pools: list[RelayPool]
+    min_statement: int
+
+
+def read_usage(tx: Tx, config: Config, account: Account) -> Usage | None:
+    """None where usage is off, or does not concern this tenant."""
+    if not config.meters:
+        return None
+    so_far = estimate(tx, config, account.tenant.pubkey)
+    names = {relay.id: relay.subdomain for relay in account.relays}
+    pools = [
+        RelayPool(names.get(pool.id, pool.id), PoolView.of(pool).balance, pool.granted_credits, is_low(pool))
+        for pool in sorted(account.pools, key=lambda pool: (pool.created_at, pool.id))
+        if pool.active or pool.balance_microcredits < 0
+    ]
+    is_running = any(relay.status == "active" and is_metered(config, relay) for relay in account.relays)
+    if not (is_running or pools or so_far.charges or so_far.unbilled):
+        return None
+    return Usage(so_far, pools, config.usage.min_statement)
+
+
+def statements_by_invoice(tx: Tx, pubkey: str, invoice_ids: Sequence[str]) -> dict[str | None, Statement]:
+    if not invoice_ids:
+        return {}
+    found = tx.find(Statement, statements.c.tenant == pubkey, statements.c.invoice_id.in_(invoice_ids))
+    return {statement.invoice_id: statement for statement in found}

@@ -1,0 +1,83 @@
+"""What the API, and a command's `--json`, show of usage."""
+
+from dataclasses import asdict
+from fractions import Fraction
+from typing import Self
+
+from caravel_billing.clock import month_name
+from caravel_billing.money import half_up
+from caravel_billing.store.usage_records import MICROCREDITS, Pool, Statement
+from caravel_billing.web.views import View
+
+
+class RefusedReportView(View):
+    index: int
+    id: str | None
+    reason: str
+
+
+class ReceiptView(View):
+    accepted: int
+    repeated: int
+    refused: list[RefusedReportView]
+
+
+class UsageChargeView(View):
+    relay: str
+    subdomain: str
+    meter: str
+    amount_microcents: int
+    credits: int
+
+
+class NextInvoiceView(View):
+    at: int
+    amount: int
+
+
+class EstimateView(View):
+    period_start: int
+    period_end: int
+    charges: list[UsageChargeView]
+    total: int
+    unbilled: int
+    next_invoice: NextInvoiceView | None
+
+
+class PoolView(View):
+    """The balance is to the nearest credit, and negative where more was used than granted."""
+
+    id: str
+    relay: str
+    balance: int
+    balance_microcredits: int
+    monthly_credits: int
+    granted_credits: int
+    active: bool
+    cycle_start: int
+    allocated_at: int | None
+
+    @classmethod
+    def of(cls, pool: Pool) -> Self:
+        balance = half_up(Fraction(pool.balance_microcredits, MICROCREDITS))
+        return cls(**asdict(pool), relay=pool.id, balance=balance)
+
+
+class LineView(View):
+    description: str
+    amount: int
+
+
+class StatementView(View):
+    id: str
+    tenant: str
+    month: str
+    state: str
+    total: int
+    carried_microcents: int
+    lines: list[LineView]
+    invoice_id: str | None
+
+    @classmethod
+    def of(cls, statement: Statement) -> Self:
+        return cls.model_validate(asdict(statement) | {"month": month_name(statement.month)})
