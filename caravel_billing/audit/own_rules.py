@@ -102,7 +102,8 @@ def _balances(books: Books) -> Iterator[str]:
         held = books.balances.get(account, 0)
         if held != summed[account]:
             yield f"Account {account} holds {held} microcents, but its entries come to {summed[account]}."
-        if held < 0 and account.startswith((CASH, "cpn_")):
+        floor = -books.balances.get(ledger.USAGE, 0) if account == CASH else 0  # only usage may overdraw
+        if held < floor and account.startswith((CASH, "cpn_")):
             yield f"Account {account} is overdrawn by {-held} microcents."
 
 

@@ -6,7 +6,7 @@ from sqlalchemy import func, select
 
 from caravel_billing.clock import DAY
 from caravel_billing.config import Config
-from caravel_billing.gateways.provider import ENDED, ProviderMissing, RemoteSubscription
+from caravel_billing.gateways.provider import ENDED, ProviderMissing, RemoteInvoice, RemoteSubscription
 from caravel_billing.invoices.mirror import read_invoices
 from caravel_billing.store.records import Subscription, Tenant, invoices
 from caravel_billing.store.transaction import Tx
@@ -86,20 +86,26 @@ async def find_subscriptions(turn: Turn) -> list[RemoteSubscription]:
     return sorted(ours, key=lambda each: (each.status == "incomplete", each.created_at))
 
 
-async def read_recent_invoices(turn: Turn) -> None:
+async def read_recent_invoices(turn: Turn) -> list[RemoteInvoice]:
     latest = select(func.max(invoices.c.created_at)).where(invoices.c.tenant == turn.pubkey)
     latest_at = await turn.parts.db.read(Tx.scalar, latest)
-    await read_invoices(turn, since=max(0, (latest_at or 0) - LOOK_BACK_SECONDS))
+    return await read_invoices(turn, since=max(0, (latest_at or 0) - LOOK_BACK_SECONDS))
 
 
 async def refresh(turn: Turn) -> None:
     """Reads all that Stripe has for this tenant, and adopts what is ours."""
     live = await find_subscriptions(turn)
     # Invoices first: after a crash here, a subscription that is known has them too.
-    await read_recent_invoices(turn)
+    recent = await read_recent_invoices(turn)
     for remote in live:
         await keep_subscription(turn, remote)
     listed = {each.id for each in live}
     for subscription in turn.account.subscriptions:
         if subscription.ended_at is None and subscription.id not in listed:
             await read_subscription(turn, subscription.id)
+    # One that ended before we had heard of it may still have been paid for.
+    for subscription_id in sorted({each.subscription_id for each in recent if each.subscription_id} - listed):
+        if await turn.parts.db.read(Tx.get, Subscription, subscription_id) is None:
+            ended = await turn.provider.subscription(subscription_id)
+            if ended and ended.tenant == turn.pubkey:
+                await keep_subscription(turn, ended)

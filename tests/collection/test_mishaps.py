@@ -5,7 +5,7 @@ import pytest
 from caravel_billing.clock import DAY, HOUR
 from caravel_billing.gateways.provider import ProviderFailed, ProviderUnavailable
 from caravel_billing.sandbox.stripe import StripeStandIn
-from tests.stories import bill_by_hand, open_invoice, renew, subscriber, suspended
+from tests.stories import bill_by_hand, cancel_in_portal, open_invoice, renew, subscriber, suspended
 from tests.world import BAD_CARD, GOOD_CARD, STRIPE_KEY
 from tests.world_gateways import StripeLine
 
@@ -122,3 +122,21 @@ async def test_a_customer_made_by_a_call_that_failed_is_found_and_not_made_again
     await subscriber(world, wallet="ok")
     await world.advance(HOUR)
     assert (len(world.stripe_list("/v1/customers")), world.paid_in_all) == (1, 500)
+
+
+async def test_a_subscription_that_ended_before_we_heard_of_it_is_credited(world):
+    tenant = await world.add_tenant()
+    await world.gift(tenant, 500)
+
+    def lose_the_answer(method, path):
+        if (method, path) == ("POST", "/v1/subscriptions"):
+            world.stripe_line.down = True
+            raise world.stripe_line.cut()
+
+    world.stripe_line.after = lose_the_answer
+    relay = await world.add_relay(tenant)
+    await cancel_in_portal(world, tenant)
+    await world.switch_off(relay)
+    world.stripe_line.down = False
+    await world.advance(HOUR)
+    assert (await world.funds(tenant)).total == 500

@@ -58,7 +58,7 @@ async def check_at_rest(world, players):
         await _those_are_suspended_whom_the_rules_suspend(world, player)
         await _each_suspension_had_its_cause(world, player)
         await _each_notice_was_produced_once(world, player.pubkey)
-    assert await audit(world.parts) == []
+    assert (breaches := await audit(world.parts)) == [], breaches
     assert (left := await world.daemon.reconcile(dry_run=True)) == {}, left
 
 
