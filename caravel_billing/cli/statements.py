@@ -93,7 +93,9 @@ async def _run(
     async with open_parts(config, Clock()) as parts:
         check_over(month, parts.clock.now())
         if admin and not dry_run:  # first, so that a run which is cut short is on record too
-            await parts.db.write(security_log.record, admin, "issue_statements", month=month_name(month))
+            await parts.db.write(
+                lambda tx: security_log.record(tx, admin, "issue_statements", month=month_name(month))
+            )
         counts = await run_stage(parts, stage, month, dry_run=dry_run, report=done.append)
     failed = counts.get("failed", 0)
     _print(config, done, as_json, "None." if failed else _IF_NONE[stage].format(month_name(month)))
