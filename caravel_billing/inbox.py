@@ -89,5 +89,5 @@ async def read_missed_events(parts: Parts) -> dict[str, int]:
     read_at = await parts.db.read(last_slot, SCHEDULE) or parts.clock.now() - FIRST_LOOK_BACK_SECONDS
     missed = 0
     async for page in parts.provider.events(since=read_at - OVERLAP_SECONDS):
-        missed += await parts.db.write(store_events, page) if page else 0
+        missed += await parts.db.write(store_events, page)
     return {"missed": missed}

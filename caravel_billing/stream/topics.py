@@ -78,10 +78,8 @@ def _read_usage(text: str, sent_at: int) -> Change:
 
     def apply(tx: Tx, config: Config) -> str | None:
         refused = take_reports(tx, config, batch, sent_at).refused
-        return (
-            " ".join(f"Report {each.id or each.index}: {each.reason}" for each in refused[:MAX_REASONS])
-            or None
-        )
+        reasons = [f"Report {each.id or each.index}: {each.reason}" for each in refused[:MAX_REASONS]]
+        return " ".join([f"Reports refused: {len(refused)}.", *reasons]) if refused else None
 
     return Change(apply, MAX_SEQ)  # after that second's relay events, which may make its relays
 

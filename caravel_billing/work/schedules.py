@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
 import structlog
-from sqlalchemy import func, select
+from sqlalchemy import bindparam, func, select
 
 from caravel_billing.clock import MINUTE, Clock, add_months, month_start
 from caravel_billing.store.database import Database
@@ -16,6 +16,7 @@ from caravel_billing.work.worker import Job
 log = structlog.get_logger()
 
 KIND = "schedule"
+_LAST_SLOT = select(func.max(runs.c.slot)).where(runs.c.schedule == bindparam("name"))
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ class Scheduler:
 
 
 def last_slot(tx: Tx, name: str) -> int | None:
-    slot: int | None = tx.scalar(select(func.max(runs.c.slot)).where(runs.c.schedule == name))
+    slot: int | None = tx.scalar(_LAST_SLOT, {"name": name})
     return slot
 
 
@@ -101,7 +102,7 @@ def _asked(schedule: Schedule) -> str:
 
 def _next_slot(tx: Tx, schedule: Schedule) -> int:
     last, latest = last_slot(tx, schedule.name), schedule.slots.latest(tx.now)
-    asked = int(tx.setting(_asked(schedule)) or 0)
+    asked = int(tx.setting(_asked(schedule)) or 0) if schedule.at_start else 0
     if last is None:
         return max(latest, asked)
     following = schedule.slots.after(last)

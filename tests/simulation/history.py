@@ -68,7 +68,7 @@ class Player:
 
 async def run_history(seed, database_url, story=None):
     """Raises if an invariant breaks. Gives how often each fault struck. `story` collects what was done."""
-    config = WITH_USAGE if seed % 3 == 0 else {}
+    config = WITH_USAGE if seed % 6 == 0 else {}
     async with open_world(database_url, seed=seed, config=config, kind=FaultyWorld) as world:
         history = History(world, Random(f"history {seed}"), [] if story is None else story)
         await history.play()

@@ -79,7 +79,8 @@ class StripeCalls:
         cursor: Json = {}
         while True:
             page = await self.get(path, {**params, "limit": PAGE_SIZE, **cursor})
-            yield page["data"]
+            if page["data"]:
+                yield page["data"]
             if not page["has_more"]:
                 return
             cursor = {"starting_after": page["data"][-1]["id"]}
