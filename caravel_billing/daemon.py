@@ -17,12 +17,13 @@ from caravel_billing.notices.templating import Templates
 from caravel_billing.parts import Parts
 from caravel_billing.passes.agenda import run_pass
 from caravel_billing.passes.reconciling import reconcile
+from caravel_billing.selling import arrears
 from caravel_billing.stream.inbound import follow_platform
 from caravel_billing.stream.outbound import announce
 from caravel_billing.subscriptions import sweep
 from caravel_billing.tenants.activity import ANNOUNCE
+from caravel_billing.tenants.fitness import check_fitness
 from caravel_billing.tenants.notify import NOTICES
-from caravel_billing.tenants.relays import check_plans
 from caravel_billing.usage.schedules import usage_schedules
 from caravel_billing.web.server import serve
 from caravel_billing.work import queue, schedules
@@ -56,13 +57,15 @@ class Daemon:
 
     async def start_work(self) -> None:
         """Readies the queue for a caller that drives the worker itself."""
-        await self.parts.db.read(check_plans, self.parts.config)
+        await self.parts.db.read(check_fitness, self.parts.config)
+        if not self.parts.config.in_arrears:
+            await self.parts.db.write(arrears.forget_windows)
         await self.parts.db.write(self._scheduler.start)
 
     async def run(self, on_ready: Callable[[], object] | None = None) -> None:
         """Returns after `stop`."""
         db = self.parts.db
-        await db.read(check_plans, self.parts.config)
+        await db.read(check_fitness, self.parts.config)
         with db.as_daemon() as is_alone:
             if is_alone:
                 await db.write(queue.release_all)
@@ -125,6 +128,8 @@ def _schedules(parts: Parts) -> list[Schedule]:
             "stopped": int(found.trips_brake),
         }
 
+    if parts.config.in_arrears:
+        return [Schedule("arrears", Every(HOUR), lambda _slot: arrears.check_windows(parts), at_start=True)]
     return [
         Schedule(inbox.SCHEDULE, Every(HOUR), lambda _slot: inbox.read_missed_events(parts), at_start=True),
         Schedule("sweep", Every(DAY, offset_seconds=3 * HOUR), run_sweep, at_start=True),

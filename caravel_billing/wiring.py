@@ -10,6 +10,7 @@ from caravel_billing.gateways.nostr.dm import NostrMessenger
 from caravel_billing.gateways.nostr.nwc import NwcOperatorWallet, NwcTenantWallets
 from caravel_billing.gateways.rates import SOURCES, MedianRates, RateSource
 from caravel_billing.gateways.stripe.provider import StripeProvider, connect
+from caravel_billing.invoices.own_books import OwnBooks
 from caravel_billing.keys import pubkey_of
 from caravel_billing.parts import Parts
 from caravel_billing.store.opening import open_database
@@ -23,18 +24,14 @@ TEST_REQUESTS_PER_SECOND = 22
 @asynccontextmanager
 async def open_parts(config: Config, clock: Clock, *, only_looking: bool = False) -> AsyncIterator[Parts]:
     """With `only_looking`, nothing is written unasked: no migration, and no news from the wallet."""
-    stripe, lightning, nostr = config.stripe, config.lightning, config.nostr
+    lightning, nostr = config.lightning, config.nostr
     robot_secret = nostr.robot_secret.get_secret_value()
-    pace = stripe.requests_per_second or (
-        TEST_REQUESTS_PER_SECOND if stripe.is_test_mode else LIVE_REQUESTS_PER_SECOND
-    )
     async with AsyncExitStack() as stack:
         enter = stack.enter_async_context
         url = config.database.url.get_secret_value()
         db = await enter(
             open_database(url, clock, lease_seconds=config.database.lease, only_looking=only_looking)
         )
-        calls = await enter(connect(stripe.secret_key.get_secret_value(), stripe.api_base, pace))
         operator_wallet = await enter(NwcOperatorWallet(lightning.nwc_url.get_secret_value()))
         if not only_looking:
             operator_wallet.on_payment = lambda payment_hash: db.write(check_soon, payment_hash)
@@ -43,9 +40,9 @@ async def open_parts(config: Config, clock: Clock, *, only_looking: bool = False
             clock=clock,
             db=db,
             vault=Vault([key.get_secret_value() for key in config.database.encryption_keys]),
-            provider=StripeProvider(
-                calls, installation=pubkey_of(robot_secret), currency=config.billing.currency
-            ),
+            provider=OwnBooks(db, config.billing.currency)
+            if config.in_arrears
+            else await enter(_stripe(config)),
             operator_wallet=operator_wallet,
             tenant_wallets=NwcTenantWallets(
                 pay_timeout_seconds=lightning.pay_timeout, allow_private=nostr.allow_private_relays
@@ -55,6 +52,15 @@ async def open_parts(config: Config, clock: Clock, *, only_looking: bool = False
                 robot_secret, indexer_relays=nostr.indexer_relays, allow_private=nostr.allow_private_relays
             ),
         )
+
+
+@asynccontextmanager
+async def _stripe(config: Config) -> AsyncIterator[StripeProvider]:
+    stripe, robot = config.stripe, pubkey_of(config.nostr.robot_secret.get_secret_value())
+    usual_pace = TEST_REQUESTS_PER_SECOND if stripe.is_test_mode else LIVE_REQUESTS_PER_SECOND
+    key = stripe.secret_key.get_secret_value()
+    async with connect(key, stripe.api_base, stripe.requests_per_second or usual_pace) as calls:
+        yield StripeProvider(calls, installation=robot, currency=config.billing.currency)
 
 
 def _rates(config: Config, clock: Clock) -> MedianRates:

@@ -29,6 +29,7 @@ from caravel_billing.gateways.provider import ENDED
 from caravel_billing.gateways.stripe.calls import StripeCalls
 from caravel_billing.gateways.stripe.provider import StripeProvider
 from caravel_billing.inbox import WebhookInbox
+from caravel_billing.invoices.own_books import OwnBooks
 from caravel_billing.nwc_url import NwcUrl
 from caravel_billing.parts import Parts
 from caravel_billing.sandbox.lightning import OPERATOR, LightningNetwork
@@ -46,7 +47,7 @@ START = int(datetime(2027, 4, 1, 12, tzinfo=UTC).timestamp())
 MONTH = 30 * DAY  # from START to the first renewal; the second is 31 days later
 QUIET_SECONDS = 2  # enough for a run of relay changes to count as over
 MAX_JOBS_AT_ONE_INSTANT = 20_000
-SAFETY_NETS = ("stripe_events", "sweep")
+SAFETY_NETS = ("stripe_events", "sweep", "arrears")
 
 STRIPE_KEY = "sk_test_world"
 WEBHOOK_SECRET = "whsec_world"
@@ -129,14 +130,14 @@ class World:
         self.config = world_config(self.database_url, self._overrides)
         client = stripe.StripeClient(STRIPE_KEY, http_client=self.stripe_line)
         calls = StripeCalls(client, requests_per_second=10**9, retry_seconds=0)
+        currency = self.config.billing.currency
+        with_stripe = StripeProvider(calls, installation=pubkey_of("robot"), currency=currency)
         self.parts = Parts(
             config=self.config,
             clock=self.clock,
             db=self.db,
             vault=Vault([key.get_secret_value() for key in self.config.database.encryption_keys]),
-            provider=StripeProvider(
-                calls, installation=pubkey_of("robot"), currency=self.config.billing.currency
-            ),
+            provider=OwnBooks(self.db, currency) if self.config.in_arrears else with_stripe,
             operator_wallet=self.operator_wallet,
             tenant_wallets=self.tenant_wallets,
             rates=self.rates,

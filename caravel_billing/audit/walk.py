@@ -16,7 +16,7 @@ from caravel_billing.parts import Parts
 from caravel_billing.store.paging import Page, read_page
 from caravel_billing.store.records import Hint, Quote, Tenant, hints, tenants
 from caravel_billing.store.transaction import Tx
-from caravel_billing.tenants.relays import check_plans
+from caravel_billing.tenants.fitness import check_fitness
 
 PAGE_SIZE = 100
 RECENT_QUOTE_SECONDS = 7 * DAY  # each costs a request to the wallet, and wallets forget old ones
@@ -25,8 +25,9 @@ NEWS_SECONDS = 2 * HOUR  # a lost webhook is made up for within the hour
 
 async def audit(parts: Parts) -> list[Breach]:
     """Empty only if everything was checked and holds. It is safe beside a running daemon."""
-    await parts.db.read(check_plans, parts.config)
-    return [*await _against_ourselves_and_the_wallet(parts), *await _against_stripe(parts)]
+    await parts.db.read(check_fitness, parts.config)
+    found = await _against_ourselves_and_the_wallet(parts)
+    return found if parts.config.in_arrears else found + await _against_stripe(parts)
 
 
 async def _pages(parts: Parts) -> AsyncIterator[list[str]]:

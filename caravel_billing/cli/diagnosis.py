@@ -10,7 +10,7 @@ from caravel_billing.errors import Unavailable
 from caravel_billing.keys import pubkey_of
 from caravel_billing.notices.templating import Templates
 from caravel_billing.store.opening import open_database
-from caravel_billing.tenants.relays import check_plans
+from caravel_billing.tenants.fitness import check_fitness
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def _database_to_be(path: Path | None) -> Finding | None:
 async def _database(config: Config) -> Finding:
     try:
         async with open_database(config.database.url.get_secret_value(), Clock()) as db:
-            await db.read(check_plans, config)
+            await db.read(check_fitness, config)
     except Unavailable as error:
         return Finding("database", False, str(error))
     name = config.database.sqlite_path or "PostgreSQL"

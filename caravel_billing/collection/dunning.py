@@ -9,6 +9,7 @@ import structlog
 from caravel_billing.clock import DAY, HOUR
 from caravel_billing.collection import quotes
 from caravel_billing.config import Config
+from caravel_billing.config.sections import Plan
 from caravel_billing.gateways.lightning import WalletUnavailable
 from caravel_billing.invoices.mirror import fresh_invoice
 from caravel_billing.store.records import Invoice, SuspensionCause, Tenant
@@ -22,6 +23,29 @@ from caravel_billing.tenants.turn import Step, Turn
 log = structlog.get_logger()
 
 FIRST_INVOICE_SECONDS = 23 * HOUR  # Stripe's own limit for an incomplete subscription
+
+
+def is_served_on_trust(config: Config, account: Account) -> bool:
+    """A relay that is paid for first is not, so leaving it unpaid is no debt."""
+    served = (relay for relay in account.relays if relay.switched_on and not relay.awaits_payment)
+    return bool(_addons(config, account)) or any(config.plans_by_id[relay.plan].amount for relay in served)
+
+
+def _addons(config: Config, account: Account) -> list[Plan]:
+    return [addon for addon in config.addons if addon.id in account.tenant.addons]
+
+
+def _is_only_an_order(config: Config, account: Account, invoice: Invoice) -> bool:
+    is_ordering = any(relay.awaits_payment for relay in account.relays)
+    return (
+        is_ordering
+        and invoice.opens_subscription_of(account.tenant)
+        and not is_served_on_trust(config, account)
+    )
+
+
+def debts(config: Config, account: Account) -> list[Invoice]:
+    return [invoice for invoice in account.owed if not _is_only_an_order(config, account, invoice)]
 
 
 def invoice_deadline(config: Config, tenant: Tenant, invoice: Invoice) -> int | None:
@@ -41,13 +65,13 @@ def first_invoice_deadline(tenant: Tenant) -> int | None:
 
 def deadline(config: Config, account: Account) -> int | None:
     """When the tenant is suspended unless they pay."""
-    deadlines = (invoice_deadline(config, account.tenant, invoice) for invoice in account.owed)
+    deadlines = (invoice_deadline(config, account.tenant, invoice) for invoice in debts(config, account))
     return min((each for each in deadlines if each is not None), default=None)
 
 
 def suspension_due(config: Config, account: Account) -> tuple[int, SuspensionCause] | None:
     due: list[tuple[int, SuspensionCause]] = []
-    for invoice in account.owed:
+    for invoice in debts(config, account):
         at = invoice_deadline(config, account.tenant, invoice)
         if at is None or invoice.tried_at is None or account.is_being_paid(invoice):
             continue
@@ -83,13 +107,13 @@ def steps(config: Config, account: Account, now: int) -> Iterator[Step]:
         yield Step("correct the status of relays", partial(_write, restate_relays))
 
 
-def note_failure(tx: Tx, invoice: Invoice) -> None:
+def note_failure(tx: Tx, config: Config, invoice: Invoice) -> None:
     """Starts the grace period, with one DM for the invoice however many things go wrong with it."""
     account = load_account(tx, invoice.tenant)
     tenant = account.tenant
     # One that was left by a voided first invoice must not use up the grace of a later debt.
     is_stale = invoice.reason != "first" and not any(each.failed_at for each in account.owed)
-    if tenant.past_due_at is None or is_stale:
+    if (tenant.past_due_at is None or is_stale) and not _is_only_an_order(config, account, invoice):
         tx.change(Tenant, tenant.pubkey, past_due_at=tx.now)
     if invoice.failed_at is None:
         tx.change(Invoice, invoice.id, failed_at=tx.now)
@@ -124,10 +148,11 @@ def _reminder_steps(config: Config, account: Account, now: int) -> Iterator[Step
 
 def _resuming_steps(config: Config, account: Account) -> Iterator[Step]:
     plans = [config.plans_by_id[relay.plan] for relay in account.relays if relay.status == "delinquent"]
+    plans += _addons(config, account)
     resuming = account.tenant.resuming_since is not None
     subscribed = account.first_invoice is not None and account.first_invoice.status == "paid"
-    # Plans that bill only for usage have no first invoice to wait for.
-    if subscribed or (resuming and plans and not any(plan.amount for plan in plans)):
+    # Arrears, and plans that bill only for usage, have no first invoice to wait for.
+    if subscribed or (resuming and plans and (config.in_arrears or not any(plan.amount for plan in plans))):
         yield Step("count the tenant as subscribed again", partial(_change, suspension_cause="overdue"))
     elif resuming and not plans:
         yield Step("stop resuming, as no paid relay is switched on", _change)

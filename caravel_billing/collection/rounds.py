@@ -15,7 +15,7 @@ from caravel_billing.invoices.mirror import fresh_invoice, keep_invoices, read_i
 from caravel_billing.store.records import Invoice, RoundStep, Tenant
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.vault import CannotDecrypt
-from caravel_billing.tenants.account import Account, get_tenant
+from caravel_billing.tenants.account import Account, load_account
 from caravel_billing.tenants.turn import Step, Turn
 
 log = structlog.get_logger()
@@ -61,7 +61,7 @@ def steps(config: Config, account: Account, now: int) -> Iterator[Step]:
 def next_round_at(config: Config, tenant: Tenant, invoice: Invoice) -> int | None:
     if invoice.tried_at is None:
         return 0
-    if invoice.status == "uncollectible":
+    if invoice.status != "open":
         return None
     if invoice.round_requested:
         return 0
@@ -100,8 +100,8 @@ async def _go_on(invoice_id: str, turn: Turn) -> None:
     invoice = await fresh_invoice(turn, invoice_id)
     if invoice is None or invoice.processing or (invoice.status == "open" and not invoice.held):
         return
-    if invoice.round_step == "notice" or invoice.status == "uncollectible":
-        await turn.write(_end, invoice)
+    if invoice.round_step == "notice" or invoice.status != "open":
+        await turn.write(_end, turn.config, invoice)
     elif invoice.round_step == "wallet":
         await _try(turn, invoice, wallet.begin, then="card")
     else:
@@ -131,9 +131,10 @@ async def _try(
     await turn.write(Tx.change, Invoice, invoice.id, round_step=then, round_waits_until=None)
 
 
-def _end(tx: Tx, invoice: Invoice) -> None:
+def _end(tx: Tx, config: Config, invoice: Invoice) -> None:
     tx.change(Invoice, invoice.id, round_step=None, round_waits_until=None, tried_at=tx.now)
-    tenant = get_tenant(tx, invoice.tenant)
-    if invoice.opens_subscription_of(tenant) and tenant.first_round_at is None:
+    account = load_account(tx, invoice.tenant)
+    is_first = invoice.opens_subscription_of(account.tenant) and dunning.is_served_on_trust(config, account)
+    if is_first and account.tenant.first_round_at is None:
         tx.change(Tenant, invoice.tenant, first_round_at=tx.now)
-    dunning.note_failure(tx, invoice)
+    dunning.note_failure(tx, config, invoice)

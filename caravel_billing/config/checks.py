@@ -10,7 +10,10 @@ from caravel_billing.errors import InvalidInput
 
 
 def problems(config: Config) -> Iterator[str]:
-    yield from _stripe(config)
+    if not config.in_arrears:
+        yield from _stripe(config)
+    elif config.billing.payment_first:
+        yield 'billing.payment_first cannot be used with mode = "arrears", which bills afterwards: remove one'
     yield from _required(config)
     yield from _plans(config)
     yield from _meters(config)
@@ -65,12 +68,13 @@ def _required(config: Config) -> Iterator[str]:
 def _plans(config: Config) -> Iterator[str]:
     if not config.plans:
         yield "plans is empty: add a [[plans]] table, or remove the key to get the default plans"
-    for plan_id in _repeated(plan.id for plan in config.plans):
+    products = [*config.plans, *config.addons]
+    for plan_id in _repeated(plan.id for plan in products):
         yield f'plans: two have the id "{plan_id}": give each its own'
-    for price_id in _repeated(plan.stripe_price_id for plan in config.plans if plan.stripe_price_id):
-        sharing = " and ".join(plan.id for plan in config.plans if plan.stripe_price_id == price_id)
+    for price_id in _repeated(plan.stripe_price_id for plan in products if plan.stripe_price_id):
+        sharing = " and ".join(plan.id for plan in products if plan.stripe_price_id == price_id)
         yield f"plans: {sharing} have the same stripe_price_id: give each plan its own price"
-    for plan in config.plans:
+    for plan in products:
         if plan.stripe_price_id and not plan.amount:
             yield f'plans: "{plan.id}" has a stripe_price_id but no amount: set it to what the price charges'
         if (plan.stripe_price_id or "").startswith("prod_"):
@@ -90,7 +94,7 @@ def _meters(config: Config) -> Iterator[str]:
                 parse_price(meter.price)
             except InvalidInput as error:
                 yield f'meters: the price of "{meter.id}" {error}'
-    for plan in config.plans:
+    for plan in config.products.values():
         # With no meter at all, usage is off and the plans may keep their allowances.
         for name in sorted(plan.included.keys() - config.meters_by_id.keys()) if config.meters else ():
             known = ", ".join(config.meters_by_id)

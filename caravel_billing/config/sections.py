@@ -63,6 +63,8 @@ class Database(Section):
 
 
 class Billing(Section):
+    mode: Choice[Literal["subscription", "arrears"]] = "subscription"
+    payment_first: bool = False
     currency: Currency = "usd"
     grace: Duration = 7 * DAY
     retry_every: Duration = DAY
@@ -131,6 +133,12 @@ class Plan(Section):
         return self.amount > 0 or self.metered
 
 
+class Addon(Plan):
+    """A service that a tenant subscribes to. It is billed as one relay on a plan of its own would be."""
+
+    amount: Amount = Field(ge=1)
+
+
 class Meter(Section):
     id: Name
     kind: Choice[Literal["gauge", "counter"]]
@@ -165,8 +173,22 @@ class Config(Section):
     nostr: Nostr = Nostr()
     stream: Stream = Stream()
     plans: tuple[Plan, ...] = (Plan(id="free"), Plan(id="basic", amount=500), Plan(id="growth", amount=2500))
+    addons: tuple[Addon, ...] = ()
     meters: tuple[Meter, ...] = ()
     usage: Usage = Usage()
+
+    @cached_property
+    def addons_by_id(self) -> dict[str, Addon]:
+        return {addon.id: addon for addon in self.addons}
+
+    @cached_property
+    def products(self) -> dict[str, Plan]:
+        """Plans and add-ons, by id."""
+        return {**self.plans_by_id, **self.addons_by_id}
+
+    @property
+    def in_arrears(self) -> bool:
+        return self.billing.mode == "arrears"
 
     @cached_property
     def meters_by_id(self) -> dict[str, Meter]:
@@ -179,7 +201,7 @@ class Config(Section):
     @property
     def has_pools(self) -> bool:
         by_credits = any(meter.pricing == "credits" for meter in self.meters)
-        return by_credits or any(plan.credits for plan in self.plans)
+        return by_credits or any(each.credits for each in self.products.values())
 
     @cached_property
     def plans_by_id(self) -> dict[str, Plan]:

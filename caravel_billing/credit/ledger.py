@@ -16,6 +16,7 @@ GIFTS = "gifts"
 PROMOTIONS = "promotions"
 STRIPE = "stripe"
 INVOICES = "invoices"
+ORDERS = "orders"
 USAGE = "usage"
 
 

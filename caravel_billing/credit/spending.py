@@ -2,6 +2,7 @@
 
 from caravel_billing.credit import ledger
 from caravel_billing.credit.balance import funds_of
+from caravel_billing.gateways.provider import Line
 from caravel_billing.money import MICROCENTS
 from caravel_billing.store.credit_records import CASH, Spending, SpendingKind, spendings
 from caravel_billing.store.transaction import Tx
@@ -32,6 +33,26 @@ def set_aside(tx: Tx, account: Account, amount: int, invoice_id: str | None) -> 
     cash = min(funds.cash, amount - sum(shares.values()) - funds.stripe_credit)
     if cash > 0:
         spend(tx, account, "transfer", CASH, cash, invoice_id)
+
+
+def spend_as_lines(tx: Tx, account: Account, amount: int, invoice_id: str) -> list[Line]:
+    """For an invoice of our own, as it is made. Gives the negative lines."""
+    shares = coupon_shares(account, amount)
+    if (cash := min(funds_of(account).cash, amount - sum(shares.values()))) > 0:
+        shares[CASH] = cash
+    names = {CASH: "Paid from your balance"} | {
+        coupon.id: coupon.description for coupon, _ in account.coupons
+    }
+    return [
+        Line(
+            names[source],
+            -share,
+            tx.now,
+            tx.now,
+            reference=spend(tx, account, "line", source, share, invoice_id, is_placed=True),
+        )
+        for source, share in shares.items()
+    ]
 
 
 def spend(

@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
-from caravel_billing.errors import BillingError, Unavailable
+from caravel_billing.errors import BillingError, Refused, Unavailable
 
 ENDED = ("canceled", "incomplete_expired")
 
@@ -29,6 +29,13 @@ class ProviderMissing(ProviderRefused):
     def __init__(self, message: str, param: str) -> None:
         super().__init__(message)
         self.param = param
+
+
+class WithoutStripe(Refused):
+    code = "cards-unavailable"
+
+    def __init__(self) -> None:
+        super().__init__("This host takes no cards: it bills by Lightning alone.")
 
 
 class CardDeclined(ProviderRefused):
@@ -96,9 +103,9 @@ class Line:
 @dataclass(frozen=True)
 class RemoteInvoice:
     id: str
-    customer_id: str
-    status: Literal["draft", "open", "paid", "void", "uncollectible"]
-    reason: Literal["first", "renewal", "adjustment", "manual"]
+    customer_id: str  # empty on an invoice of our own
+    status: Literal["draft", "open", "paid", "void", "uncollectible", "closed"]
+    reason: Literal["first", "renewal", "adjustment", "manual", "statement", "arrears"]
     subscription_id: str | None
     currency: str
     amount_due: int

@@ -18,7 +18,12 @@ from caravel_billing.tenants.account import get_tenant
 from caravel_billing.tenants.turn import Turn
 
 FRESH_SECONDS = 5
-_ACTIVITIES = {"open": "invoice_opened", "paid": "invoice_paid", "void": "invoice_voided"}
+_ACTIVITIES = {
+    "open": "invoice_opened",
+    "paid": "invoice_paid",
+    "void": "invoice_voided",
+    "closed": "invoice_closed",
+}
 
 
 async def read_invoice(turn: Turn, invoice_id: str) -> RemoteInvoice | None:
@@ -92,7 +97,7 @@ def _store(tx: Tx, config: Config, pubkey: str, remote: RemoteInvoice) -> None:
     told = Invoice(
         id=remote.id,
         tenant=pubkey,
-        customer=remote.customer_id,
+        customer=remote.customer_id or None,
         status=remote.status,
         reason=_reason(tx, remote),
         currency=remote.currency,
@@ -108,9 +113,12 @@ def _store(tx: Tx, config: Config, pubkey: str, remote: RemoteInvoice) -> None:
         processing=remote.processing,
         credit_used=remote.credit_used,
         paid_at=remote.paid_at,
+        payment_id=remote.payment_id,
         paid_by=_paid_by(tx, remote),
     )
     ours = {name: getattr(old, name) for name in r.COLLECTION_FIELDS} if old else {}
+    if old and old.reason == "arrears":  # its period is its window, whatever its lines cover
+        ours |= {"period_start": old.period_start, "period_end": old.period_end}
     save_invoice(tx, old, replace(told, **ours))
 
 

@@ -1,9 +1,12 @@
 """Sends a recipient's DMs in order. Each waits in the database until a nostr relay has accepted it."""
 
 import time
+from contextlib import suppress
 
 from caravel_billing.clock import HOUR, MINUTE
+from caravel_billing.collection.quotes import manual_quote
 from caravel_billing.config import Config
+from caravel_billing.errors import Refused, Unavailable
 from caravel_billing.gateways.messaging import Delivery
 from caravel_billing.notices.templating import Templates
 from caravel_billing.notices.wording import Facts, facts_of
@@ -19,6 +22,9 @@ GIVE_UP_SECONDS = 30 * 24 * HOUR
 async def deliver(parts: Parts, templates: Templates, job: Job) -> None:
     while (ready := await parts.db.write(_next_true_notice, parts.config, job.lease)) is not None:
         notice, facts, written_at = ready
+        if notice.kind == "payment_due" and parts.config.in_arrears:
+            with suppress(Refused, Unavailable):  # the link alone will do
+                facts["bolt11"] = (await manual_quote(parts, notice.facts["invoice_id"])).bolt11
         text = templates.render(notice.kind, facts)
         with job.waiting():
             delivery = await parts.messenger.send(notice.recipient, text, written_at=written_at)

@@ -13,7 +13,7 @@ from caravel_billing.errors import ConfigError
 log = structlog.get_logger()
 
 BUILT_IN = Path(__file__).with_name("templates")
-IN_EVERY_TENANTS_DM = {"operator", "owed", "relays", "deadline", "cause", "link"}
+IN_EVERY_TENANTS_DM = {"operator", "owed", "relays", "deadline", "cause", "ways", "link"}
 
 _JINJA = Environment(undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
 

@@ -11,7 +11,7 @@ from caravel_billing.store.records import Notice, Payment, Quote
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.usage_records import MICROCREDITS
 from caravel_billing.tenants.account import Account, load_account, pay_url
-from caravel_billing.usage.pools import is_low
+from caravel_billing.usage.pools import is_low, name_of
 
 Facts = dict[str, Any]
 
@@ -37,10 +37,12 @@ def _standing(config: Config, account: Account) -> Facts:
     owed = sum(invoice.amount_remaining for invoice in account.owed)
     deadline = dunning.deadline(config, account)
     paid = [relay for relay in account.relays if relay.switched_on and config.plans_by_id[relay.plan].is_paid]
+    addons = [addon.name for addon in config.addons if addon.id in account.tenant.addons]
     return {
         "owed": format_amount(owed, config.billing.currency) if owed else None,
-        "relays": _named([relay.subdomain for relay in paid]),
+        "relays": _named([relay.subdomain for relay in paid] + addons),
         "deadline": deadline and f"{datetime.fromtimestamp(deadline, UTC):%-d %B %Y, %H:%M} UTC",
+        "ways": "Lightning" if config.in_arrears else "Lightning or card",
         "cause": account.tenant.suspension_cause,
         "link": pay_url(config, account.tenant),
     }
@@ -58,6 +60,7 @@ def _payment_due(_tx: Tx, config: Config, account: Account, facts: Facts) -> Fac
         "amount": format_amount(invoice.amount_remaining, config.billing.currency),
         "wallet_failure": invoice.wallet_failure,
         "card_failure": invoice.card_failure,
+        "bolt11": None,
     }
 
 
@@ -95,12 +98,12 @@ def _balance_low(_tx: Tx, config: Config, account: Account, facts: Facts) -> Fac
     return {"amount": format_amount(max(0, account.cash_microcents) // MICROCENTS, config.billing.currency)}
 
 
-def _pool_low(_tx: Tx, _config: Config, account: Account, facts: Facts) -> Facts | None:
+def _pool_low(_tx: Tx, config: Config, account: Account, facts: Facts) -> Facts | None:
     pool = next((each for each in account.pools if each.id == facts["pool_id"] and is_low(each)), None)
     if pool is None:
         return None
     return {
-        "name": next((relay.subdomain for relay in account.relays if relay.id == pool.id), pool.id),
+        "name": name_of(config, account, pool.id),
         "credits": f"{max(0, pool.balance_microcredits) // MICROCREDITS:,}",
         "monthly_credits": f"{pool.monthly_credits:,}",
     }
@@ -120,6 +123,7 @@ _FACTS: dict[str, Callable[[Tx, Config, Account, Facts], Facts | None]] = {
     "deposit": _amounts,
     "balance_low": _balance_low,
     "pool_low": _pool_low,
+    "order_failed": _always_true,
     "wallet_connected": _always_true,
     "wallet_removed": _always_true,
 }

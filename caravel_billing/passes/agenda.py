@@ -7,6 +7,7 @@ from caravel_billing.config import Config
 from caravel_billing.errors import Unavailable
 from caravel_billing.parts import Parts
 from caravel_billing.passes import observing
+from caravel_billing.selling import addons, arrears, orders
 from caravel_billing.store.database import DatabaseUnavailable
 from caravel_billing.subscriptions import sync
 from caravel_billing.tenants.account import Account, load_account
@@ -25,13 +26,16 @@ def agenda(config: Config, account: Account, now: int) -> Iterator[Step]:
     yield from prepaid.placing_steps(account)
     yield from payments.steps(account)
     yield from rounds.holding_steps(account)
-    if any(hint.type != "payment_method.attached" for hint in account.hints):
+    if any(not hint.type.startswith(("payment_method.", "checkout.")) for hint in account.hints):
         return  # we know that our picture is stale, so nothing is decided on it
     yield from sync.withdrawing_steps(config, account, now)
     yield from rounds.steps(config, account, now)
     yield from dunning.steps(config, account, now)
     yield from sync.steps(config, account)
-    yield from invoicing.steps(account)
+    yield from orders.steps(config, account)
+    yield from addons.steps(config, account)
+    yield from arrears.steps(config, account)
+    yield from invoicing.steps(config, account)
     yield from pools.steps(config, account, now)
 
 

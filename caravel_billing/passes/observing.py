@@ -43,7 +43,7 @@ async def _handle(subject: str, group: list[Hint], turn: Turn) -> None:
     if subject == "customer.subscription":
         if any(each.id == object_id and each.ended_at is None for each in turn.account.subscriptions):
             await mirror.read_subscription(turn, object_id)
-    elif subject == "payment_method":
+    elif subject in ("payment_method", "checkout.session"):  # completed means a card, never a payment
         await card.notice_new_card(turn)
     elif subject == hints.REFRESH:
         await mirror.refresh(turn)
@@ -51,6 +51,8 @@ async def _handle(subject: str, group: list[Hint], turn: Turn) -> None:
     def store(tx: Tx) -> None:
         if subject == hints.COLLECT:
             rounds.request_rounds(tx, turn.account, object_id)
+        elif any(hint.type == "checkout.session.async_payment_succeeded" for hint in group):
+            rounds.request_rounds(tx, turn.account)
         elif subject in (hints.REFRESH, hints.VERIFY, "customer"):
             tx.change(Tenant, turn.pubkey, credit_unverified=True)
         hints.mark_handled(tx, group)
@@ -70,7 +72,7 @@ async def _look_at_invoice(turn: Turn, invoice_id: str, group: list[Hint]) -> No
         if invoice is None:
             return
         if invoice.is_owed and not invoice.processing and types & {*_FAILURES, "invoice.overdue"}:
-            dunning.note_failure(tx, invoice)
+            dunning.note_failure(tx, turn.config, invoice)
         if invoice.is_owed and "invoice.overdue" in types:
             tx.change(Invoice, invoice_id, overdue=True)
         # A subscription that we made and never heard back about shows itself by its invoice.

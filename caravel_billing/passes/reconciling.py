@@ -13,7 +13,7 @@ from caravel_billing.subscriptions import sweep
 from caravel_billing.subscriptions.mirror import mirrored
 from caravel_billing.tenants import hints
 from caravel_billing.tenants.account import get_tenant, load_account
-from caravel_billing.tenants.relays import check_plans
+from caravel_billing.tenants.fitness import check_fitness
 from caravel_billing.work import queue
 from caravel_billing.work.worker import Worker
 
@@ -28,7 +28,7 @@ async def reconcile(
         if not dry_run:
             await run_pass_now(parts, worker, pubkey)
         return {pubkey: needed} if needed else {}
-    await parts.db.read(check_plans, parts.config)
+    await parts.db.read(check_fitness, parts.config)
     found = await (sweep.survey(parts) if dry_run else sweep.sweep(parts, force=force))
     if found.trips_brake and not (dry_run or force):
         raise Refused(found.brake_warning, code="sweep-stopped")
@@ -55,7 +55,7 @@ async def run_pass_now(parts: Parts, worker: Worker, pubkey: str, request: str =
         tx.change(Tenant, pubkey, burst_began_ms=None)
         hints.ask(tx, pubkey, request)
 
-    await parts.db.read(check_plans, parts.config)
+    await parts.db.read(check_fitness, parts.config)
     await parts.db.write(ask)
     await worker.run_now(queue.TENANT, pubkey)
 

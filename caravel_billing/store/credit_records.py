@@ -69,8 +69,8 @@ coupons = table("coupons", Coupon, index("coupons_by_tenant", "tenant", "expires
 class Spending:
     """Credit that has left the tenant's balance. Its id is its ledger entry's source, and its name in Stripe.
 
-    A `transfer` moves cash to the Stripe customer balance, or back if negative. A `line` is a coupon's
-    negative line on an invoice. A `payment` is one account's part in paying an invoice that is already open.
+    A `transfer` moves cash to the Stripe customer balance, or back if negative. A `line` is a negative
+    line on an invoice. A `payment` is one account's part in paying an invoice that is already open.
     """
 
     id: str

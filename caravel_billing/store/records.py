@@ -8,13 +8,13 @@ from caravel_billing.store.schema import index, table
 
 RelayStatus = Literal["active", "inactive", "delinquent", "pending"]
 SuspensionCause = Literal["overdue", "first_invoice", "cancelled"]
-InvoiceStatus = Literal["draft", "open", "paid", "void", "uncollectible"]
-InvoiceReason = Literal["first", "renewal", "adjustment", "manual", "statement"]
+InvoiceStatus = Literal["draft", "open", "paid", "void", "uncollectible", "closed"]
+InvoiceReason = Literal["first", "renewal", "adjustment", "manual", "statement", "arrears"]
 PaymentMethod = Literal["wallet", "lightning", "card", "balance", "hand", "outside"]
 RoundStep = Literal["wallet", "card", "notice"]
 QuoteKind = Literal["auto", "manual", "deposit"]
 
-OWED: tuple[InvoiceStatus, ...] = ("open", "uncollectible")
+OWED: tuple[InvoiceStatus, ...] = ("open", "uncollectible", "closed")
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +38,10 @@ class Tenant:
     unreachable_since: int | None = None  # they list no nostr relay for DMs
     burst_began_ms: int | None = None  # the first and the latest of a run of relay changes
     changed_at_ms: int | None = None
+    addons: list[str] = field(default_factory=list)  # those that they have asked for
+    granted_addons: list[str] = field(default_factory=list)
+    anchor_at: int | None = None  # in arrears: where their windows are counted from
+    window_ends_at: int | None = None  # of the first that is not yet billed
 
 
 tenants = table(
@@ -62,6 +66,7 @@ class Relay:
     sync_error: str | None = None
     platform_seq: int = -1
     billing_seq: int = 0
+    awaits_payment: bool = False
 
 
 relays = table(
@@ -170,6 +175,7 @@ class Invoice:
     missing: bool = False  # void only because Stripe did not know it, which the right key would undo
     paid_at: int | None = None
     paid_by: PaymentMethod | None = None
+    payment_id: str | None = None  # the payment of ours that was named as settling it
     credit_used: int = 0  # of the Stripe customer balance; negative where it added a debit
     prepared: bool = False  # coupons and cash have been set aside for this draft
     overdue: bool = False  # Stripe said so; our own clock needs no flag

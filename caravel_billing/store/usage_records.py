@@ -82,7 +82,7 @@ uses = table(
 
 @dataclass(frozen=True, slots=True)
 class Pool:
-    id: str  # its relay's
+    id: str  # its relay's, or `addon:ID:PUBKEY`
     tenant: str
     created_at: int
     cycle_start: int

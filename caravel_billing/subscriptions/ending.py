@@ -3,7 +3,6 @@
 from contextlib import suppress
 
 from caravel_billing.collection import dunning, quotes
-from caravel_billing.config import Config
 from caravel_billing.gateways.lightning import WalletUnavailable
 from caravel_billing.gateways.provider import ProviderRefused, RemoteInvoice
 from caravel_billing.invoices.mirror import keep_invoices, read_invoice, read_invoices
@@ -99,11 +98,7 @@ async def retire(subscription: Subscription, turn: Turn) -> None:
         for remote in successors:
             mirror.store_subscription(tx, turn.config, turn.pubkey, remote)
         cause = cause_of_suspension(subscription, account.first_invoice)
-        if cause and not successors and _has_paid_relays(turn.config, account):
+        if cause and not successors and dunning.is_served_on_trust(turn.config, account):
             dunning.suspend(tx, turn.config, turn.pubkey, cause)
 
     await turn.write(forget)
-
-
-def _has_paid_relays(config: Config, account: Account) -> bool:
-    return any(relay.switched_on and config.plans_by_id[relay.plan].amount for relay in account.relays)

@@ -33,12 +33,15 @@ def lookup_key(config: Config, plan: Plan) -> str:
 def is_billed(config: Config, tenant: Tenant, relay: Relay) -> bool:
     served = relay.status in ("active", "pending")
     returning = relay.status == "delinquent" and tenant.resuming_since is not None
-    return (served or returning) and config.plans_by_id[relay.plan].amount > 0
+    return (served or returning) and not config.in_arrears and config.plans_by_id[relay.plan].amount > 0
 
 
 def wanted_items(config: Config, tenant: Tenant, relays: Iterable[Relay]) -> dict[str, int]:
-    """How many relays to bill on each plan."""
-    return Counter(relay.plan for relay in relays if is_billed(config, tenant, relay))
+    """How many relays to bill on each plan, and one of each add-on."""
+    wanted = Counter(relay.plan for relay in relays if is_billed(config, tenant, relay))
+    if not config.in_arrears and (tenant.suspended_at is None or tenant.resuming_since is not None):
+        wanted.update(addon for addon in tenant.addons if addon in config.addons_by_id)
+    return wanted
 
 
 def stored_items(subscription: Subscription | None) -> list[Item]:
@@ -49,7 +52,7 @@ def plan_of(config: Config, item: Item, known: Sequence[Item]) -> str | None:
     """A price that the configuration no longer names keeps the plan that its item had."""
     named = (
         plan.id
-        for plan in config.plans
+        for plan in config.products.values()
         if plan.stripe_price_id == item.price_id or lookup_key(config, plan) == item.lookup_key
     )
     before = (each.plan for each in known if each.id == item.id and each.price_id == item.price_id)
@@ -61,7 +64,7 @@ def price_edits(config: Config, wanted: Mapping[str, int], items: Sequence[Item]
     edits = []
     for plan_id, item in _by_plan(items).items():
         if plan_id in wanted:
-            plan = config.plans_by_id[plan_id]
+            plan = config.products[plan_id]
             has = item.price_id if plan.stripe_price_id else item.lookup_key
             if has != (plan.stripe_price_id or lookup_key(config, plan)):
                 edits.append(Edit(item.id, plan_id, item.quantity))

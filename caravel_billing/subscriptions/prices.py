@@ -6,7 +6,7 @@ from caravel_billing.work import intents
 
 
 async def price_of(parts: Parts, plan_id: str) -> str:
-    plan = parts.config.plans_by_id[plan_id]
+    plan = parts.config.products[plan_id]
     if plan.stripe_price_id:
         return plan.stripe_price_id
     key = lookup_key(parts.config, plan)

@@ -14,7 +14,7 @@ from caravel_billing.store.transaction import Tx
 from caravel_billing.subscriptions import customers, ending, items, mirror, unserved
 from caravel_billing.subscriptions.prices import price_of
 from caravel_billing.tenants import hints
-from caravel_billing.tenants.account import Account, get_tenant
+from caravel_billing.tenants.account import Account, get_tenant, load_account
 from caravel_billing.tenants.relays import QUIET_MS, begin_resuming
 from caravel_billing.tenants.turn import Step, Turn
 from caravel_billing.work import intents
@@ -36,6 +36,13 @@ def edits_needed(config: Config, account: Account) -> list[items.Edit]:
     wanted = items.wanted_items(config, account.tenant, account.relays)
     present = items.stored_items(account.subscription)
     return items.price_edits(config, wanted, present) or items.quantity_edits(wanted, present)
+
+
+def is_in_step(config: Config, account: Account) -> bool:
+    """Stripe bills exactly what is wanted, and what has ended has been accounted for."""
+    current = account.subscription
+    others = [each for each in account.subscriptions if each is not current or each.ended_at is not None]
+    return not others and not edits_needed(config, account)
 
 
 def withdrawing_steps(config: Config, account: Account, now: int) -> Iterator[Step]:
@@ -107,7 +114,7 @@ async def _create(turn: Turn) -> None:
     if not wanted:
         return
     quantities = {await price_of(turn.parts, plan): count for plan, count in wanted.items()}
-    total = sum(turn.config.plans_by_id[plan].amount * count for plan, count in wanted.items())
+    total = sum(turn.config.products[plan].amount * count for plan, count in wanted.items())
     await prepaid.prepare_subscription(turn, total)
     params = {"customer_id": customer_id, "tenant": turn.pubkey, "quantities": quantities}
     try:
@@ -131,9 +138,10 @@ async def _create(turn: Turn) -> None:
 
 def _make_latecomer_pay_first(tx: Tx, config: Config, pubkey: str) -> None:
     """The 23 hours belong to the tenant: one who has used them up is served only once they have paid."""
-    tenant = get_tenant(tx, pubkey)
-    used_up_at = dunning.first_invoice_deadline(tenant)
-    if used_up_at is not None and used_up_at <= tx.now and tenant.suspended_at is None:
+    account = load_account(tx, pubkey)
+    used_up_at = dunning.first_invoice_deadline(account.tenant)
+    is_served = account.tenant.suspended_at is None and dunning.is_served_on_trust(config, account)
+    if used_up_at is not None and used_up_at <= tx.now and is_served:
         dunning.suspend(tx, config, pubkey, "first_invoice")
         begin_resuming(tx, get_tenant(tx, pubkey))
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import ColumnElement, Executable, Table, bindparam, select
+from sqlalchemy import ColumnElement, Executable, Table, TextClause, bindparam, select, text
 
 from caravel_billing.config import Config
 from caravel_billing.errors import NotFound
@@ -11,6 +11,7 @@ from caravel_billing.money import MICROCENTS
 from caravel_billing.store import credit_records as c
 from caravel_billing.store import records as r
 from caravel_billing.store import usage_records as u
+from caravel_billing.store.order_records import Order, orders
 from caravel_billing.store.transaction import Tx
 
 
@@ -28,6 +29,7 @@ class Account:
     cash_microcents: int
     coupons: list[tuple[c.Coupon, int]]  # active ones with what is left of each, the first to expire first
     spendings: list[c.Spending]  # those that are pending, and lines that wait for their invoice
+    orders: list[Order]  # open ones
     pools: list[u.Pool]
     statements: list[u.Statement]  # those that wait for their invoice
 
@@ -43,7 +45,7 @@ class Account:
     @property
     def anchor(self) -> int | None:
         """Where their billing periods are counted from, while they have any."""
-        return self.subscription.anchor if self.subscription else None
+        return self.subscription.anchor if self.subscription else self.tenant.anchor_at
 
     @property
     def is_paid_up(self) -> bool:
@@ -65,7 +67,7 @@ class Account:
         return invoice.processing or any(each.invoice_id == invoice.id for each in self.payments)
 
 
-def _of_tenant(table: Table, *where: ColumnElement[bool], by: str | None = None) -> Executable:
+def _of_tenant(table: Table, *where: ColumnElement[bool] | TextClause, by: str | None = None) -> Executable:
     order: list[Any] = [table.c[by]] if by else []
     statement = select(table).where(table.c.tenant == bindparam("tenant"), *where)
     return statement.order_by(*order, *table.primary_key)
@@ -101,6 +103,7 @@ _SPENDINGS = _of_tenant(
     ),
     by="created_at",
 )
+_ORDERS = _of_tenant(orders, text("is_open"), by="created_at")  # in the words of its index
 _POOLS = _of_tenant(u.pools)
 _STATEMENTS = _of_tenant(u.statements, u.statements.c.state == "issued")
 
@@ -144,6 +147,7 @@ def load_account(tx: Tx, pubkey: str) -> Account:
         cash_microcents=funds.get(c.CASH, 0),
         coupons=[(each, left) for each in coupons if (left := funds.get(each.id, 0) // MICROCENTS) > 0],
         spendings=tx.load(c.Spending, _SPENDINGS, params) if funds else [],
+        orders=tx.load(Order, _ORDERS, params),
         pools=tx.load(u.Pool, _POOLS, params),
         statements=tx.load(u.Statement, _STATEMENTS, params),
     )

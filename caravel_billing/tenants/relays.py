@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-from sqlalchemy import select
-
+from caravel_billing.clock import add_months
 from caravel_billing.config import Config
-from caravel_billing.errors import ConfigError, InvalidInput, NotFound
+from caravel_billing.errors import InvalidInput, NotFound
+from caravel_billing.store.order_records import Order
 from caravel_billing.store.records import (
     Activity,
     Announcement,
@@ -13,7 +13,6 @@ from caravel_billing.store.records import (
     RelayStatus,
     Tenant,
     activities,
-    relays,
 )
 from caravel_billing.store.transaction import UNNUMBERED, Tx
 from caravel_billing.tenants import activity
@@ -24,6 +23,7 @@ from caravel_billing.work.queue import mark_due, mark_tenant_due
 MAX_NAME_CHARS = 253
 MAX_ERROR_CHARS = 1000
 QUIET_MS = 1000
+_WITHHELD = {"delinquent": "mark_relay_delinquent", "pending": "mark_relay_pending"}
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,11 @@ class RelayReport:
 def status_of(config: Config, tenant: Tenant, relay: Relay) -> RelayStatus:
     if not relay.switched_on:
         return "inactive"
-    if tenant.suspended_at is not None and config.plans_by_id[relay.plan].is_paid:
+    if not config.plans_by_id[relay.plan].is_paid:
+        return "active"
+    if tenant.suspended_at is not None:
         return "delinquent"
-    return "active"
+    return "pending" if relay.awaits_payment else "active"
 
 
 def get_relay(tx: Tx, relay_id: str) -> Relay:
@@ -60,14 +62,6 @@ def check_plan(config: Config, plan: str) -> None:
     if plan not in config.plans_by_id:
         known = ", ".join(config.plans_by_id)
         raise InvalidInput(f"There is no plan {plan[:64]!r}: the plans are {known}.", code="invalid-plan")
-
-
-def check_plans(tx: Tx, config: Config) -> None:
-    unknown = select(relays.c.plan).where(relays.c.plan.not_in(config.plans_by_id)).distinct()
-    if plans := sorted(tx.execute(unknown).scalars()):
-        raise ConfigError(
-            [f'plans: relays are on "{plan}", which is not configured: put that plan back' for plan in plans]
-        )
 
 
 def check_name(what: str, name: str) -> None:
@@ -96,15 +90,20 @@ def report_relay(tx: Tx, config: Config, report: RelayReport) -> None:
         switched_on=report.switched_on,
         platform_seq=report.seq,
     )
+    if old and old.awaits_payment and report.type.endswith("_sync"):
+        new = replace(
+            new, switched_on=old.switched_on
+        )  # an answer about an order neither places nor ends one
     if old and report.seq <= old.platform_seq:
         if report.seq < old.platform_seq and not _is_in_history(tx, report):
             _record(tx, report.type, replace(new, status=status_of(config, tenant, new)), at, seq=report.seq)
+            _note_anchor(tx, config, tenant, new, at)
         return
     new = save_relay(tx, config, report.type, old, new, at=at, error=report.error, seq=report.seq)
     # The platform believes what it has just said, so it is told wherever billing sees otherwise.
-    was_delinquent = old is not None and old.status == "delinquent"
-    refused = new.status == "delinquent" and (not was_delinquent or report.type == "activate_relay")
-    if refused or (was_delinquent and new.status == "active"):
+    before = old.status if old else None
+    refused = new.status in _WITHHELD and (new.status != before or report.type == "activate_relay")
+    if refused or (before in _WITHHELD and new.status == "active"):
         _billing_changed(tx, config, new)
 
 
@@ -121,7 +120,9 @@ def save_relay(
 ) -> Relay:
     """Stores one of the six relay activities with its change, and marks the tenant due."""
     tenant = get_tenant(tx, new.tenant, lock=True)
+    new = _with_order(tx, config, old, new)
     new = replace(new, status=status_of(config, tenant, new))
+    _note_anchor(tx, config, tenant, new, tx.now if at is None else at)
     if activity_type == "fail_relay_sync":
         details["error"] = error = one_line((error or "")[:MAX_ERROR_CHARS]) or "The platform gave no reason."
         new = replace(new, synced=False, sync_error=error)
@@ -135,13 +136,22 @@ def save_relay(
         tx.save(new)
     _record(tx, activity_type, new, at, **details)
     if old is None or (old.plan, old.switched_on) != (new.plan, new.switched_on):
-        quiet = tenant.burst_began_ms is None or tx.now_ms - (tenant.changed_at_ms or 0) > QUIET_MS
-        began_ms = tx.now_ms if quiet else tenant.burst_began_ms
-        tx.change(Tenant, tenant.pubkey, burst_began_ms=began_ms, changed_at_ms=tx.now_ms)
+        note_change(tx, tenant)
     if _asks_for_more(config, old, new):
         begin_resuming(tx, tenant)
     mark_tenant_due(tx, tenant.pubkey)
     return new
+
+
+def note_change(tx: Tx, tenant: Tenant) -> None:
+    """What is billed has changed, so the subscription waits for a quiet moment."""
+    quiet = tenant.burst_began_ms is None or tx.now_ms - (tenant.changed_at_ms or 0) > QUIET_MS
+    began_ms = tx.now_ms if quiet else tenant.burst_began_ms
+    tx.change(Tenant, tenant.pubkey, burst_began_ms=began_ms, changed_at_ms=tx.now_ms)
+
+
+def set_anchor(tx: Tx, pubkey: str, at: int) -> None:
+    tx.change(Tenant, pubkey, anchor_at=at, window_ends_at=add_months(at, 1))
 
 
 def restate_relays(tx: Tx, config: Config, pubkey: str) -> None:
@@ -172,10 +182,31 @@ def announce(tx: Tx, config: Config, activity_type: str, relay: Relay) -> None:
     mark_due(tx, activity.ANNOUNCE, ["stream"])
 
 
-def _billing_changed(tx: Tx, config: Config, relay: Relay) -> None:
-    activity_type = "mark_relay_delinquent" if relay.status == "delinquent" else "activate_relay"
+def tell_platform(tx: Tx, config: Config, activity_type: str, relay: Relay) -> None:
+    """For a change that billing has made."""
     _record(tx, activity_type, relay, None)
     announce(tx, config, activity_type, relay)
+
+
+def _billing_changed(tx: Tx, config: Config, relay: Relay) -> None:
+    tell_platform(tx, config, _WITHHELD.get(relay.status, "activate_relay"), relay)
+
+
+def _with_order(tx: Tx, config: Config, old: Relay | None, new: Relay) -> Relay:
+    """Under payment first a new paid relay is an order, and so is one that is switched on unpaid."""
+    is_paid = config.plans_by_id[new.plan].is_paid
+    awaits = config.billing.payment_first and is_paid and (old is None or old.awaits_payment)
+    if awaits and new.switched_on and not (old and old.switched_on):
+        tx.add(Order(tx.new_id("ord_"), new.tenant, new.id, tx.now))
+    return replace(new, awaits_payment=awaits)
+
+
+def _note_anchor(tx: Tx, config: Config, tenant: Tenant, relay: Relay, at: int) -> None:
+    """A late event can still move it back, until a window has been billed."""
+    if config.in_arrears and config.plans_by_id[relay.plan].is_paid:
+        anchor = tenant.anchor_at
+        if anchor is None or (at < anchor and tenant.window_ends_at == add_months(anchor, 1)):
+            set_anchor(tx, tenant.pubkey, at)
 
 
 def _record(tx: Tx, activity_type: str, relay: Relay, at: int | None, **details: object) -> None:

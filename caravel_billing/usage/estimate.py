@@ -7,12 +7,13 @@ from fractions import Fraction
 from caravel_billing.clock import add_months, month_start
 from caravel_billing.config import Config
 from caravel_billing.money import MICROCENTS, half_up
+from caravel_billing.selling.arrears import next_window
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.usage_records import MICROCREDITS, Accrual, Use, accruals, uses
 from caravel_billing.subscriptions.items import wanted_items
 from caravel_billing.tenants.account import Account, load_account
 from caravel_billing.usage import rating
-from caravel_billing.usage.pools import OVERAGE
+from caravel_billing.usage.pools import OVERAGE, name_of
 from caravel_billing.usage.statements import latest_statement, unbilled_overdraft_microcents
 
 
@@ -69,7 +70,7 @@ def estimate(tx: Tx, config: Config, pubkey: str) -> Estimate:
     }
     microcents.update({(pool_id, OVERAGE): amount for pool_id, amount in overages.items()})
 
-    previous, names = latest_statement(tx, pubkey), {relay.id: relay.subdomain for relay in account.relays}
+    previous = latest_statement(tx, pubkey)
     unbilled = (
         max(0, unbilled_overdraft_microcents(tx, pubkey) + sum(each.microcents for each in accruing))
         + sum(use.charged_microcents - use.stated_microcents - use.prepaid_microcents for use in tallies)
@@ -82,7 +83,7 @@ def estimate(tx: Tx, config: Config, pubkey: str) -> Estimate:
         charges=[
             Charge(
                 relay,
-                names.get(relay, relay),
+                name_of(config, account, relay),
                 meter,
                 amount,
                 half_up(Fraction(microcredits[relay, meter], MICROCREDITS)),
@@ -91,13 +92,16 @@ def estimate(tx: Tx, config: Config, pubkey: str) -> Estimate:
         ],
         total=half_up(Fraction(microcents.total(), MICROCENTS)),
         unbilled=max(0, half_up(Fraction(unbilled, MICROCENTS))),
-        next_invoice=_next_invoice(config, account),
+        next_invoice=_next_invoice(tx, config, account),
     )
 
 
-def _next_invoice(config: Config, account: Account) -> NextInvoice | None:
+def _next_invoice(tx: Tx, config: Config, account: Account) -> NextInvoice | None:
+    if window := next_window(tx, config, account):  # as it will be if nothing changes
+        amount = sum(line.amount for line in window.lines)
+        return NextInvoice(window.end, amount) if amount else None
     wanted = wanted_items(config, account.tenant, account.relays)
     if account.subscription is None or not wanted:
         return None
-    amount = sum(config.plans_by_id[plan].amount * count for plan, count in wanted.items())
+    amount = sum(config.products[plan].amount * count for plan, count in wanted.items())
     return NextInvoice(account.subscription.period_end, amount)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from caravel_billing.clock import month_name
+from caravel_billing.config import Config
 from caravel_billing.credit import spending
 from caravel_billing.gateways.provider import Line, RemoteInvoice
 from caravel_billing.store.transaction import Tx
@@ -15,8 +16,8 @@ from caravel_billing.tenants.turn import Step, Turn
 from caravel_billing.work import intents
 
 
-def steps(account: Account) -> Iterator[Step]:
-    for statement in account.statements:
+def steps(config: Config, account: Account) -> Iterator[Step]:
+    for statement in () if config.in_arrears else account.statements:  # there it joins the window's invoice
         yield Step(f"invoice the statement for {month_name(statement.month)}", partial(_invoice, statement))
 
 

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 
 from sqlalchemy import func, select
 
@@ -28,12 +29,24 @@ from caravel_billing.usage import rating
 from caravel_billing.work.schedules import Monthly
 
 OVERAGE = "credit overage"  # it stands where a meter's id would, and no meter can have it
+ADDON_PREFIX = "addon:"
 LOW_PERCENT = 10
 FOLD_AFTER_MONTHS = 12
 
 
 def cycle_start(config: Config, moment: int) -> int:
     return Monthly((config.usage.allocation_day - 1) * DAY).latest(moment)
+
+
+def addon_pool_id(addon_id: str, pubkey: str) -> str:
+    return f"{ADDON_PREFIX}{addon_id}:{pubkey}"
+
+
+def name_of(config: Config, account: Account, pool_id: str) -> str:
+    """What a tenant calls the relay or add-on that has this id in reports."""
+    relays = (relay.subdomain for relay in account.relays if relay.id == pool_id)
+    addons = (each.name for each in config.addons if addon_pool_id(each.id, account.tenant.pubkey) == pool_id)
+    return next(chain(relays, addons), pool_id)
 
 
 def is_low(pool: Pool) -> bool:
@@ -121,12 +134,20 @@ def _entitlements(config: Config, account: Account) -> Iterator[tuple[str, int, 
         credits = config.plans_by_id[relay.plan].credits
         if credits and relay.status == "active":
             yield relay.id, credits, _is_paid_for(config, account, relay)
+    for addon in config.addons:
+        if addon.credits and addon.id in account.tenant.granted_addons:
+            yield addon_pool_id(addon.id, account.tenant.pubkey), addon.credits, _is_paid_up(config, account)
+
+
+def _is_paid_up(config: Config, account: Account) -> bool:
+    return account.tenant.past_due_at is None if config.in_arrears else account.is_paid_up
 
 
 def _is_paid_for(config: Config, account: Account, relay: Relay) -> bool:
     if not config.plans_by_id[relay.plan].amount:
         return True
-    return relay.stripe_subscription_item_id is not None and account.is_paid_up
+    is_billed = config.in_arrears or relay.stripe_subscription_item_id is not None
+    return is_billed and _is_paid_up(config, account)
 
 
 async def _refill(turn: Turn) -> None:

@@ -20,11 +20,11 @@ MAX_STORED = 2**62  # sums stop here, far beyond any real use, so that a 64-bit 
 
 def is_metered(config: Config, relay: Relay) -> bool:
     is_exempt = relay.tenant in config.server.admins and not config.usage.bill_admins
-    return config.plans_by_id[relay.plan].metered and not is_exempt
+    return config.products[relay.plan].metered and not is_exempt
 
 
 def included(config: Config, relay: Relay, meter: Meter) -> int:
-    return config.plans_by_id[relay.plan].included.get(meter.id, 0)
+    return config.products[relay.plan].included.get(meter.id, 0)
 
 
 def in_microcents(price: Decimal, currency: str) -> Fraction:

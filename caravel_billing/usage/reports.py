@@ -12,8 +12,9 @@ from caravel_billing.config.values import Quantity
 from caravel_billing.errors import InvalidInput
 from caravel_billing.store.records import Relay, relays
 from caravel_billing.store.transaction import Tx
-from caravel_billing.store.usage_records import Reading, SeenReport, Use, uses
+from caravel_billing.store.usage_records import Pool, Reading, SeenReport, Use, pools, uses
 from caravel_billing.usage import rating
+from caravel_billing.usage.pools import ADDON_PREFIX
 from caravel_billing.validation import describe_problems, storable
 from caravel_billing.work.batches import lock_tenants
 
@@ -56,6 +57,7 @@ def take_reports(tx: Tx, config: Config, batch: Sequence[object], sent_at: int |
     receipt, parsed = Receipt(), [_parse(raw) for raw in batch]
     named = {each.relay for each in parsed if isinstance(each, Report)}
     known = {relay.id: relay for relay in tx.find(Relay, relays.c.id.in_(named))}
+    known |= _addons_named(tx, config, named - known.keys())
     good: dict[str, Report] = {}
     for index, (raw, report) in enumerate(zip(batch, parsed, strict=True)):
         reason = report if isinstance(report, str) else _objection(config, known, report, tx.now)
@@ -74,6 +76,19 @@ def take_reports(tx: Tx, config: Config, batch: Sequence[object], sent_at: int |
     return receipt
 
 
+def _addons_named(tx: Tx, config: Config, names: set[str]) -> dict[str, Relay]:
+    """An add-on's use is counted as that of a relay on a plan of its own, under its pool's id."""
+    found = (
+        tx.find(Pool, pools.c.id.in_(names)) if any(name.startswith(ADDON_PREFIX) for name in names) else []
+    )
+    addons = ((pool, pool.id.split(":")[1]) for pool in found if pool.id.startswith(ADDON_PREFIX))
+    return {
+        pool.id: Relay(pool.id, pool.tenant, addon, addon, pool.created_at)
+        for pool, addon in addons
+        if addon in config.addons_by_id
+    }
+
+
 def _parse(raw: object) -> Report | str:
     try:
         return Report.model_validate(raw)
@@ -86,6 +101,8 @@ def _objection(config: Config, known: dict[str, Relay], report: Report, now: int
         return f"The meter is unknown: the meters are {', '.join(config.meters_by_id) or 'none'}."
     if report.relay not in known:
         return "The relay is unknown: report it first."
+    if known[report.relay].plan in config.addons_by_id and config.meters_by_id[report.meter].kind == "gauge":
+        return "An add-on takes only counters."
     if report.at is not None and report.at > now + CLOCK_SLACK_SECONDS:
         return "Its time is in the future: give `at` in Unix seconds."
     if report.at is not None and report.at < now - MAX_AGE_SECONDS:

@@ -21,6 +21,7 @@ from caravel_billing.store.transaction import Tx
 from caravel_billing.store.usage_records import Statement, Use, statements, uses
 from caravel_billing.tenants.account import load_account
 from caravel_billing.usage import statement_lines
+from caravel_billing.usage.pools import name_of
 from caravel_billing.usage.statement_lines import Item
 from caravel_billing.work.batches import for_tenants
 from caravel_billing.work.queue import mark_tenant_due
@@ -102,11 +103,10 @@ def _freeze(tx: Tx, config: Config, pubkey: str, month: int) -> Statement | None
         return None
     account, unstated = load_account(tx, pubkey), tx.find(Use, uses.c.tenant == pubkey, _UNSTATED)
     frozen = [use for use in unstated if use.month <= month]
-    names = {relay.id: relay.subdomain for relay in account.relays}
     items = [
         Item(
             use.relay,
-            names.get(use.relay, use.relay),
+            name_of(config, account, use.relay),
             use.meter,
             use.month,
             use.charged_microcents - use.stated_microcents,

@@ -14,6 +14,7 @@ from caravel_billing.gateways.provider import (
     ProviderMissing,
     ProviderRefused,
     ProviderUnavailable,
+    WithoutStripe,
 )
 
 Json = dict[str, Any]
@@ -107,6 +108,16 @@ class StripeCalls:
         response = await self._client.raw_request_async(method, path, **params)
         data: Json = response.data
         return data
+
+
+class NoCalls(StripeCalls):
+    """For an installation without Stripe."""
+
+    def __init__(self) -> None:
+        """There is no client, so nothing could be sent."""
+
+    async def _call(self, method: str, path: str, params: Mapping[str, Any]) -> Json:
+        raise WithoutStripe
 
 
 def endpoint_of(path: str) -> str:

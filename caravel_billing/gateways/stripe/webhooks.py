@@ -11,6 +11,9 @@ from caravel_billing.gateways.stripe import parsing
 
 TOLERANCE_SECONDS = 300
 EVENT_TYPES = (
+    "checkout.session.async_payment_failed",
+    "checkout.session.async_payment_succeeded",
+    "checkout.session.completed",
     "customer.subscription.deleted",
     "customer.subscription.updated",
     "customer.updated",

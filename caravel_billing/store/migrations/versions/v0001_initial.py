@@ -19,6 +19,7 @@ def upgrade() -> None:
     _invoices()
     _ledger()
     _notices()
+    _orders()
     _payments()
     _pool_entries()
     _pools()
@@ -205,6 +206,7 @@ def _invoices() -> None:
         sa.Column("missing", sa.Boolean(), nullable=False),
         sa.Column("paid_at", sa.BigInteger(), nullable=True),
         sa.Column("paid_by", sa.Text(), nullable=True),
+        sa.Column("payment_id", sa.Text(), nullable=True),
         sa.Column("credit_used", sa.BigInteger(), nullable=False),
         sa.Column("prepared", sa.Boolean(), nullable=False),
         sa.Column("overdue", sa.Boolean(), nullable=False),
@@ -267,6 +269,34 @@ def _notices() -> None:
     )
     op.create_index("notices_by_recipient", "notices", ["recipient", "ended_at"])
     op.create_index("notices_once_per_key", "notices", ["key"], unique=True)
+
+
+def _orders() -> None:
+    op.create_table(
+        "orders",
+        sa.Column("id", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("tenant", sa.Text(), nullable=False),
+        sa.Column("relay", sa.Text(), nullable=False),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.Column("state", sa.Text(), nullable=False),
+        sa.Column("paid_at", sa.BigInteger(), nullable=True),
+        sa.Column("asks", sa.BigInteger(), nullable=False),
+        sa.Column("asked_at", sa.BigInteger(), nullable=True),
+        sa.Column("error", sa.Text(), nullable=True),
+        sa.Column("ended_at", sa.BigInteger(), nullable=True),
+        sa.Column("is_open", sa.Boolean(), nullable=False),
+        sa.PrimaryKeyConstraint("id"),
+        info={"append_only": False},
+        sqlite_autoincrement=False,
+    )
+    op.create_index("orders_by_relay", "orders", ["relay"])
+    op.create_index(
+        "orders_open",
+        "orders",
+        ["tenant"],
+        sqlite_where=sa.text("is_open"),
+        postgresql_where=sa.text("is_open"),
+    )
 
 
 def _payments() -> None:
@@ -391,6 +421,7 @@ def _relays() -> None:
         sa.Column("sync_error", sa.Text(), nullable=True),
         sa.Column("platform_seq", sa.BigInteger(), nullable=False),
         sa.Column("billing_seq", sa.BigInteger(), nullable=False),
+        sa.Column("awaits_payment", sa.Boolean(), nullable=False),
         sa.PrimaryKeyConstraint("id"),
         info={"append_only": False},
         sqlite_autoincrement=False,
@@ -552,6 +583,10 @@ def _tenants() -> None:
         sa.Column("unreachable_since", sa.BigInteger(), nullable=True),
         sa.Column("burst_began_ms", sa.BigInteger(), nullable=True),
         sa.Column("changed_at_ms", sa.BigInteger(), nullable=True),
+        sa.Column("addons", sa.JSON(), nullable=False),
+        sa.Column("granted_addons", sa.JSON(), nullable=False),
+        sa.Column("anchor_at", sa.BigInteger(), nullable=True),
+        sa.Column("window_ends_at", sa.BigInteger(), nullable=True),
         sa.PrimaryKeyConstraint("pubkey"),
         info={"append_only": False},
         sqlite_autoincrement=False,
