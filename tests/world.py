@@ -8,6 +8,7 @@ import hashlib
 import itertools
 from collections import deque
 from contextlib import asynccontextmanager
+from copy import deepcopy
 from datetime import UTC, datetime
 from pathlib import Path
 from random import Random
@@ -34,8 +35,9 @@ from caravel_billing.nwc_url import NwcUrl
 from caravel_billing.parts import Parts
 from caravel_billing.sandbox.lightning import OPERATOR, LightningNetwork
 from caravel_billing.sandbox.stripe import StripeStandIn, sign
+from caravel_billing.selling import addons
 from caravel_billing.store.opening import migrate
-from caravel_billing.store.records import Activity, Relay, Tenant, Work, activities, work
+from caravel_billing.store.records import Activity, Invoice, Relay, Tenant, Work, activities, work
 from caravel_billing.store.vault import Vault
 from caravel_billing.subscriptions.customers import portal_url
 from caravel_billing.tenants.commands import Commands
@@ -81,7 +83,7 @@ def world_config(database_url, overrides=None):
         "nostr": {"robot_secret": secret_of("robot"), "indexer_relays": ["wss://indexer.invalid"]},
     }
     for key, value in (overrides or {}).items():
-        put(raw, key.split("."), value)
+        put(raw, key.split("."), deepcopy(value))
     return parse_config(raw)
 
 
@@ -273,6 +275,10 @@ class World:
         await self.advance(QUIET_SECONDS)
         return made.coupon.id
 
+    async def choose_addon(self, tenant, addon, *, wanted=True):
+        await self.db.write(addons.choose, self.config, tenant, addon, wanted=wanted)
+        await self.advance(QUIET_SECONDS)
+
     async def report(self, relay, meter, value, **more):
         report = {
             "id": f"report {next(self._numbers)}",
@@ -360,6 +366,12 @@ class World:
 
     async def statement_lines(self, statement):
         """The amounts on the one invoice that it made; none where it made none."""
+        if self.config.in_arrears:
+            joined = statement.invoice_id and await self.db.read(
+                lambda tx: tx.get(Invoice, statement.invoice_id)
+            )
+            lines = [line for line in joined.lines if line in statement.lines] if joined else statement.lines
+            return [line["amount"] for line in lines]
         invoices = await self.invoices(statement.tenant)
         made = [each for each in invoices if each["metadata"].get("caravel_reference") == statement.id]
         assert len(made) <= 1, "a statement makes one invoice"

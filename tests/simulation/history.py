@@ -10,8 +10,11 @@ from caravel_billing.collection.deposits import request_deposit
 from caravel_billing.collection.quotes import manual_quote
 from caravel_billing.credit import coupons, gifts
 from caravel_billing.errors import BillingError
+from caravel_billing.invoices.reading import list_invoices
 from caravel_billing.sandbox.lightning import BEHAVIOURS
 from caravel_billing.sandbox.stripe.refusals import Refusal
+from caravel_billing.selling import addons
+from caravel_billing.store.order_records import Order
 from caravel_billing.subscriptions.customers import portal_url
 from tests.simulation import invariants
 from tests.simulation.faults import FaultyWorld
@@ -52,6 +55,10 @@ WITH_USAGE = {
         {"id": "growth", "amount": 2500},
     ],
 }
+WITH_ADDON = {"addons": [{"id": "search", "amount": 900}]}
+IN_ARREARS = {"billing.mode": "arrears", **WITH_ADDON}
+PAYMENT_FIRST = {"billing.payment_first": True, **WITH_ADDON}
+SETUPS = (*({}, IN_ARREARS, PAYMENT_FIRST, WITH_ADDON) * 3, {}, {}, WITH_USAGE, IN_ARREARS | WITH_USAGE)
 ACTIONS = 22
 QUIET_DAYS = 12  # a card can process for three, and then the grace is seven
 
@@ -61,6 +68,8 @@ class Player:
     pubkey: str
     is_reliable: bool  # has a good card from first to last, and no one ends their subscription
     relays: list[str] = field(default_factory=list)
+    changes: list[tuple] = field(default_factory=list)  # when, which relay, its plan, and whether it is on
+    addon_asked_at: float = float("inf")
     calls: int = 0
     cancelled_at: list[int] = field(default_factory=list)
     voided_by_hand: set[str] = field(default_factory=set)
@@ -68,7 +77,7 @@ class Player:
 
 async def run_history(seed, database_url, story=None):
     """Raises if an invariant breaks. Gives how often each fault struck. `story` collects what was done."""
-    config = WITH_USAGE if seed % 6 == 0 else {}
+    config = SETUPS[seed % len(SETUPS)]
     async with open_world(database_url, seed=seed, config=config, kind=FaultyWorld) as world:
         history = History(world, Random(f"history {seed}"), [] if story is None else story)
         await history.play()
@@ -91,11 +100,16 @@ class History:
         ends_at = world.clock.now() + 65 * DAY
         for player in self.players:
             await self._do(self.add_relay, player)
+        await world.advance(random.choice((0, 30, 30)))
+        await self._answer_as_the_platform()
         for _ in range(ACTIONS):
             await world.advance(random.choice(PAUSES))
             await self._act(WEIGHTS)
             if world.config.meters:
                 await self._do(self.report_usage, random.choice(self.players))
+            if world.config.billing.payment_first:
+                await world.advance(30)
+                await self._answer_as_the_platform()
             await invariants.check_always(world, self.players)
         await world.advance_to(ends_at)
         world.chances.clear()
@@ -120,6 +134,19 @@ class History:
             detail = await result if inspect.isawaitable(result) else result
             self.story.append((self.world.clock.now(), player.pubkey[:6], action.__name__, detail))
 
+    async def _note(self, player, command):
+        relay = await command
+        player.changes.append((self.world.clock.now(), relay.id, relay.plan, relay.switched_on))
+
+    async def _answer_as_the_platform(self):
+        """Mostly it sets a relay up; sometimes it fails, or says nothing."""
+        for order in await self.world.stored(Order):
+            luck = self.random.random() if order.state == "provisioning" else 1
+            if luck < 0.7:
+                await self.world.commands.complete_relay_sync(order.relay)
+            elif luck < 0.85:
+                await self.world.commands.fail_relay_sync(order.relay, "No room.")
+
     async def _an_open_invoice(self, player):
         found = await self.world.invoices(player.pubkey, "open")
         return self.random.choice(found)["id"] if found else None
@@ -135,18 +162,21 @@ class History:
 
     async def add_relay(self, player):
         name, plan = f"r{len(self.story)}", self.random.choice(PLANS)
-        await self.world.commands.create_relay(tenant=player.pubkey, subdomain=name, plan=plan, id=name)
+        await self._note(
+            player, self.world.commands.create_relay(tenant=player.pubkey, subdomain=name, plan=plan, id=name)
+        )
         player.relays.append(name)
         return name, plan
 
     async def change_plan(self, player):
         relay, plan = self.random.choice(player.relays), self.random.choice(PLANS)
-        await self.world.commands.update_relay(relay, plan=plan)
+        await self._note(player, self.world.commands.update_relay(relay, plan=plan))
         return relay, plan
 
     async def switch(self, player):
         relay, commands = await self.world.relay(self.random.choice(player.relays)), self.world.commands
-        await (commands.deactivate_relay if relay.switched_on else commands.activate_relay)(relay.id)
+        switch = commands.deactivate_relay if relay.switched_on else commands.activate_relay
+        await self._note(player, switch(relay.id))
         return relay.id, "off" if relay.switched_on else "on"
 
     async def add_wallet(self, player):
@@ -166,11 +196,18 @@ class History:
         self.world.stripe.add_card_in_portal(session_id, card)
         return card
 
+    async def toggle_addon(self, player):
+        wanted = not (await self.world.tenant(player.pubkey)).addons
+        await self.world.db.write(addons.choose, self.world.config, player.pubkey, "search", wanted=wanted)
+        player.addon_asked_at = min(player.addon_asked_at, self.world.clock.now())
+        return wanted
+
     async def resume(self, player):
         await self.world.commands.resume(player.pubkey)
 
     async def pay_from_link(self, player):
-        if invoice := await self._an_open_invoice(player):
+        owed = [each.id for each in await self.world.db.read(list_invoices, player.pubkey) if each.is_owed]
+        if invoice := owed and self.random.choice(owed):
             self._pay_some_time((await manual_quote(self.world.parts, invoice)).bolt11)
         return invoice
 
@@ -255,6 +292,7 @@ WEIGHTS = {
     "add_wallet": 4,
     "remove_wallet": 1,
     "add_card": 3,
+    "toggle_addon": 3,
     "resume": 3,
     "pay_from_link": 6,
     "pay_on_stripes_page": 2,

@@ -6,11 +6,11 @@ from fractions import Fraction
 from caravel_billing.audit import audit
 from caravel_billing.clock import DAY, HOUR
 from caravel_billing.store.credit_records import Balance, Entry
-from caravel_billing.store.records import Activity, Notice, Payment, Quote, Relay
-from caravel_billing.store.usage_records import Use
+from caravel_billing.store.records import Activity, Invoice, Notice, Payment, Quote, Relay
+from caravel_billing.store.usage_records import Statement, Use
+from tests.simulation.selling import ADDON_PRICE, PRICES, check_addon, check_arrears, check_orders
 from tests.simulation.usage import check_usage
 
-PRICES = {"basic": 500, "growth": 2500}
 MICROCENTS = 1_000_000
 
 
@@ -28,10 +28,17 @@ def settled_at(invoice):
     return moments["paid_at"] or moments["voided_at"] or float("inf")
 
 
+async def _own_invoices(world, tenant=None):
+    return [each for each in await stored(world, Invoice, tenant) if each.reason == "arrears"]
+
+
 async def come_to_rest(world, _players):
     """Waits out the rounds that a renewal in the quiet time has begun."""
     for _ in range(20):
         invoices = world.stripe_list("/v1/invoices", created={"gte": world.clock.now() - DAY - 3 * HOUR})
+        invoices += [
+            i for i in await _own_invoices(world) if i.created_at >= world.clock.now() - DAY - 3 * HOUR
+        ]
         if not invoices and not any(
             _is_processing(world, each) for each in world.stripe_list("/v1/invoices")
         ):
@@ -50,14 +57,19 @@ async def check_at_rest(world, players):
     assert len(customers) == len(set(customers)), "a tenant has one customer"
     await _no_invoice_was_collected_twice(world)
     for player in players:
-        await _the_subscription_equals_the_relays(world, player.pubkey)
         await _every_sat_is_on_an_invoice_or_in_a_balance(world, player.pubkey)
         await _the_ledger_agrees_with_itself_and_with_stripe(world, player.pubkey)
-        await _no_time_was_paid_for_twice(world, player.pubkey)
         await _usage_was_billed_once(world, player)
+        await _each_notice_was_produced_once(world, player.pubkey)
+        await check_addon(world, player)
+        if world.config.in_arrears:
+            await check_arrears(world, player)
+            continue
+        await _the_subscription_equals_the_relays(world, player.pubkey)
+        await _no_time_was_paid_for_twice(world, player.pubkey)
         await _those_are_suspended_whom_the_rules_suspend(world, player)
         await _each_suspension_had_its_cause(world, player)
-        await _each_notice_was_produced_once(world, player.pubkey)
+        await check_orders(world, player)
     assert (breaches := await audit(world.parts)) == [], breaches
     assert (left := await world.daemon.reconcile(dry_run=True)) == {}, left
 
@@ -83,9 +95,11 @@ async def _the_subscription_equals_the_relays(world, tenant):
     relays = await stored(world, Relay, tenant)
     subscription = await world.subscription(tenant)
     billed = Counter(PRICES[each.plan] for each in relays if each.status == "active" and each.plan in PRICES)
+    is_suspended = (await world.tenant(tenant)).suspended_at is not None
+    if (await world.tenant(tenant)).addons and not is_suspended:
+        billed[ADDON_PRICE] = 1
     if not (subscription and subscription["status"] == "incomplete"):  # a card may still be processing
         assert await world.quantities(tenant) == billed, "the items are the active paid relays"
-    is_suspended = (await world.tenant(tenant)).suspended_at is not None
     for relay in relays:
         status = "delinquent" if is_suspended and relay.plan in PRICES else "active"
         assert relay.status == (status if relay.switched_on else "inactive")
@@ -107,6 +121,9 @@ async def _every_sat_is_on_an_invoice_or_in_a_balance(world, tenant):
             payment = payments[invoice["metadata"]["caravel_payment"]]
             assert (payment.state, payment.amount) == ("applied", invoice["amount_due"])
             on_invoices[payment.method] += payment.amount
+    for invoice in await _own_invoices(world, tenant):
+        if invoice.status == "paid" and invoice.amount_due:
+            on_invoices[payments[invoice.payment_id].method] += invoice.amount_due
     applied = sum(each.amount for each in payments.values() if each.state != "returned")
     assert applied == on_invoices.total(), "each payment of ours settled its invoice"
     in_balance = -(await _balances(world, tenant))["lightning"]
@@ -136,6 +153,10 @@ async def _the_ledger_agrees_with_itself_and_with_stripe(world, tenant):
     items = world.stripe_list("/v1/invoiceitems", customer=customer) if customer else []
     lines = [each for each in items if each["metadata"].get("caravel_reference", "").startswith("spend_")]
     in_lines = -sum(each["amount"] for each in lines if each["invoice"] not in void)
+    own_lines = [line for each in await _own_invoices(world, tenant) for line in each.lines]
+    in_lines -= sum(line["amount"] for line in own_lines if (line["reference"] or "").startswith("spend_"))
+    waiting = [each for each in await stored(world, Statement, tenant) if each.state == "issued"]
+    in_lines += sum(coupon["amount"] for each in waiting for coupon in each.coupons)
     payments = await stored(world, Payment, tenant)
     paid = sum(each.amount for each in payments if (each.method, each.state) == ("balance", "applied"))
     assert balances["invoices"] == in_lines + paid - unserved, "credit that was spent is on an invoice"
@@ -239,6 +260,7 @@ async def _each_notice_was_produced_once(world, tenant):
         happened["invoice_failed"],
         happened["deposit_received"],
     )
+    assert produced["order_failed"] == happened["order_failed"]
     assert produced["receipt"] == len(applied)
     assert all(each.ended_at is not None for each in notices)
     # A DM is sent again only when we died, or lost the database, before we could note that it had gone.

@@ -12,7 +12,7 @@ from tests.world import GOOD_CARD, open_world
 
 
 @pytest.mark.sqlite_only
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(32))
 async def test_the_guarantees_hold(database_url, seed):
     assert (await run_history(seed, database_url))["points"] > 0
 
