@@ -61,6 +61,7 @@ def _payment_due(_tx: Tx, config: Config, account: Account, facts: Facts) -> Fac
         "wallet_failure": invoice.wallet_failure,
         "card_failure": invoice.card_failure,
         "bolt11": None,
+        "is_order": invoice not in dunning.debts(config, account),
     }
 
 

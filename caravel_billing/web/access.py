@@ -8,6 +8,7 @@ from fastapi import Depends, Request
 from fastapi.security import APIKeyHeader
 
 from caravel_billing.config import Config
+from caravel_billing.gateways.provider import WithoutStripe
 from caravel_billing.keys import parse_pubkey
 from caravel_billing.parts import Parts
 from caravel_billing.web.envelope import Forbidden
@@ -66,6 +67,14 @@ async def _check_admin(caller: SignedIn) -> None:
 
 
 ADMINS_ONLY = [Depends(_check_admin)]
+
+
+async def _check_stripe(parts: AppParts, _caller: SignedIn) -> None:
+    if parts.config.in_arrears:
+        raise WithoutStripe
+
+
+NEEDS_STRIPE = [Depends(_check_stripe)]
 
 
 async def _reachable_tenant(pubkey: str, caller: SignedIn) -> str:

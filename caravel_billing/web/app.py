@@ -12,7 +12,9 @@ from starlette.middleware import Middleware
 from caravel_billing.inbox import WebhookInbox
 from caravel_billing.parts import Parts
 from caravel_billing.web import (
+    addons,
     cards,
+    checkouts,
     credit,
     feed,
     health,
@@ -37,6 +39,8 @@ ROUTERS = (
     tenants.router,
     cards.router,
     relays.router,
+    checkouts.router,
+    addons.router,
     invoices.router,
     credit.router,
     usage.router,
@@ -71,7 +75,7 @@ def build_app(parts: Parts, stopping: anyio.Event | None = None) -> FastAPI:
             Middleware(answering_errors),
             Middleware(limiting_rates, parts.config),
             Middleware(capping_bodies),
-            Middleware(webhook.taking_webhooks, WebhookInbox(parts)),
+            Middleware(webhook.taking_webhooks, None if parts.config.in_arrears else WebhookInbox(parts)),
         ],
     )
     app.state.parts = parts

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from caravel_billing.gateways.provider import Card, Charge
 from caravel_billing.store.paging import Page, UnknownCursor
 from caravel_billing.subscriptions import cards
-from caravel_billing.web.access import AppParts, TenantPubkey
+from caravel_billing.web.access import NEEDS_STRIPE, AppParts, TenantPubkey
 from caravel_billing.web.envelope import Ok
 from caravel_billing.web.paging import Paging
 from caravel_billing.web.tenants import way_back
@@ -17,7 +17,7 @@ from caravel_billing.web.views import View
 
 Listed = TypeVar("Listed", Card, Charge)
 
-router = APIRouter(prefix="/tenants/{pubkey}", tags=["cards"])
+router = APIRouter(prefix="/tenants/{pubkey}", tags=["cards"], dependencies=NEEDS_STRIPE)
 
 
 class NewCard(BaseModel):

@@ -17,7 +17,7 @@ from caravel_billing.subscriptions.customers import portal_url
 from caravel_billing.tenants import account
 from caravel_billing.tenants.commands import Commands
 from caravel_billing.validation import storable
-from caravel_billing.web.access import ADMINS_ONLY, AppParts, SignedIn, TenantPubkey
+from caravel_billing.web.access import ADMINS_ONLY, NEEDS_STRIPE, AppParts, SignedIn, TenantPubkey
 from caravel_billing.web.envelope import Ok
 from caravel_billing.web.paging import Paging
 from caravel_billing.web.views import InvoiceView, PortalView, RelayView, TenantView
@@ -79,7 +79,7 @@ async def list_tenant_invoices(parts: AppParts, tenant: TenantPubkey, page: Pagi
     return Ok(data=[InvoiceView.model_validate(invoice) for invoice in invoices])
 
 
-@router.get("/{pubkey}/stripe/session")
+@router.get("/{pubkey}/stripe/session", dependencies=NEEDS_STRIPE)
 async def create_portal_session(
     parts: AppParts, tenant: TenantPubkey, return_url: str = ""
 ) -> Ok[PortalView]:
@@ -90,9 +90,13 @@ async def create_portal_session(
 
 async def way_back(parts: Parts, pubkey: str, return_url: str | None) -> str:
     """Where a page of Stripe's leads afterwards: to `return_url`, or else to the pay page."""
-    if return_url and not is_within(return_url, _return_origins(parts.config)):
-        raise InvalidInput("return_url must be at one of server.allow_origins.", code="invalid-return-url")
+    check_way_back(parts.config, "return_url", return_url)
     return return_url or account.pay_url(parts.config, await parts.db.read(account.get_tenant, pubkey))
+
+
+def check_way_back(config: Config, field: str, url: str | None) -> None:
+    if url and not is_within(url, _return_origins(config)):
+        raise InvalidInput(f"{field} must be at one of server.allow_origins.", code="invalid-return-url")
 
 
 def is_within(url: str, origins: Iterable[str]) -> bool:

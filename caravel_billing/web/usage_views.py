@@ -7,6 +7,7 @@ from typing import Self
 from caravel_billing.clock import month_name
 from caravel_billing.money import half_up
 from caravel_billing.store.usage_records import MICROCREDITS, Pool, Statement
+from caravel_billing.usage.pools import ADDON_PREFIX
 from caravel_billing.web.views import View
 
 
@@ -48,7 +49,8 @@ class PoolView(View):
     """The balance is to the nearest credit, and negative where more was used than granted."""
 
     id: str
-    relay: str
+    relay: str | None
+    addon: str | None
     balance: int
     balance_microcredits: int
     monthly_credits: int
@@ -60,7 +62,8 @@ class PoolView(View):
     @classmethod
     def of(cls, pool: Pool) -> Self:
         balance = half_up(Fraction(pool.balance_microcredits, MICROCREDITS))
-        return cls(**asdict(pool), relay=pool.id, balance=balance)
+        addon = pool.id.split(":")[1] if pool.id.startswith(ADDON_PREFIX) else None
+        return cls(**asdict(pool), relay=None if addon else pool.id, addon=addon, balance=balance)
 
 
 class LineView(View):

@@ -7,6 +7,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from caravel_billing.gateways.provider import WithoutStripe
 from caravel_billing.inbox import WebhookInbox
 from caravel_billing.web.envelope import Ok
 
@@ -38,13 +39,17 @@ OPENAPI_PATH: dict[str, Any] = {
 _STORED = Ok(data=None).model_dump_json()
 
 
-def taking_webhooks(app: ASGIApp, inbox: WebhookInbox) -> ASGIApp:
+def taking_webhooks(app: ASGIApp, inbox: WebhookInbox | None) -> ASGIApp:
+    """There is no inbox where there is no Stripe."""
+
     async def take(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http" or scope["path"] != PATH:
             return await app(scope, receive, send)
         request = Request(scope, receive)
         if request.method != "POST":
             raise HTTPException(405, headers={"Allow": "POST"})
+        if inbox is None:
+            raise WithoutStripe
         await inbox.receive(await request.body(), request.headers.get("stripe-signature", ""))
         return await Response(_STORED, media_type="application/json")(scope, receive, send)
 

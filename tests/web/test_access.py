@@ -5,8 +5,11 @@ import itertools
 import pytest
 
 from caravel_billing.sandbox.people import Person
+from caravel_billing.store.order_records import Order
 from tests.web.conftest import refusal
 from tests.world import BAD_CARD, secret_of
+
+pytestmark = pytest.mark.config({"billing.payment_first": True, "addons": [{"id": "search", "amount": 900}]})
 
 # The statuses for a stranger, another tenant, the owner and an admin.
 ANYONE = (200, 200, 200, 200)
@@ -50,6 +53,11 @@ ACCESS = {
     "POST /relays/{id}/reactivate": OWNER,
     "POST /relays/{id}/sync": ADMIN,
     "GET /relays/{id}/activity": OWNER,
+    "POST /checkout": OWNER,
+    "GET /checkout/{id}": OWNER,
+    "GET /tenants/{pubkey}/addons": OWNER,
+    "POST /tenants/{pubkey}/addons": OWNER,
+    "DELETE /tenants/{pubkey}/addons/{id}": OWNER,
     "GET /activity": ADMIN,
     "GET /invoices/{id}": OWNER,
     "GET /invoices/{id}/bolt11": OWNER,
@@ -90,12 +98,17 @@ def prepare(world, owner, invoice_id):
             await world.commands.deactivate_relay(relay.id)
         if "/cards/" in template:
             ids["tenants"] = await world.add_card(owner.pubkey, BAD_CARD)
+        if "/addons" in template:
+            return {"pubkey": owner.pubkey, "id": "search"}, {"id": "search"}
+        if template == "/checkout/{id}":
+            ids["checkout"] = (await world.stored(Order))[0].id
         params = {"pubkey": owner.pubkey, "id": ids.get(template.split("/")[1])}
         if template == "/usage":
             return params, {"reports": []}
         if template.endswith(("/deposits", "/gifts")):
             return params, {"amount": 100, "reason": "Thanks"}
-        return params, {"tenant": owner.pubkey, "subdomain": next(names), "plan": "free"}
+        plan = "basic" if template == "/checkout" else "free"
+        return params, {"tenant": owner.pubkey, "subdomain": next(names), "plan": plan}
 
     return prepared
 

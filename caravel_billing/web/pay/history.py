@@ -28,7 +28,7 @@ def read_history(tx: Tx, pubkey: str) -> list[PastInvoice]:
     spent: Counter[tuple[str | None, str]] = Counter()
     for each in tx.find(Spending, spendings.c.tenant == pubkey, of_coupons):
         spent[each.invoice_id, each.kind] += each.amount
-    stated = statements_by_invoice(tx, pubkey, [each.id for each in found])
+    stated = statements_by_invoice(tx, pubkey, found)
     return [
         _past(each, spent[each.id, "line"], spent[each.id, "payment"], stated.get(each.id)) for each in found
     ]

@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from caravel_billing.clock import HOUR
 from caravel_billing.collection import dunning
@@ -11,7 +11,6 @@ from caravel_billing.errors import NotFound
 from caravel_billing.store.records import (
     Invoice,
     PaymentMethod,
-    RelayStatus,
     SuspensionCause,
     Tenant,
     invoices,
@@ -22,12 +21,22 @@ from caravel_billing.store.usage_records import Statement
 from caravel_billing.tenants.account import Account, load_account
 from caravel_billing.validation import storable
 from caravel_billing.web.pay.prepaid import Prepaid, read_prepaid
+from caravel_billing.web.pay.rentals import Rental, rented_addons, rented_relays
 from caravel_billing.web.pay.usage import Usage, read_usage, statements_by_invoice
 
-State = Literal["due", "being_paid", "stopped", "preparing", "restoring", "paid", "clear"]
+State = Literal["due", "being_paid", "stopped", "preparing", "restoring", "setting_up", "paid", "clear"]
 Progress = Literal["received", "wallet", "card"]
 
 JUST_PAID_SECONDS = HOUR
+
+
+@dataclass(frozen=True)
+class Window:
+    """What an invoice in arrears is for."""
+
+    start: int
+    end: int
+    lines: list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -44,14 +53,8 @@ class Bill:
     wallet_failure: str | None
     card_failure: str | None
     statement: Statement | None  # where it bills usage, and is still owed
-
-
-@dataclass(frozen=True)
-class PaidRelay:
-    subdomain: str
-    plan_name: str
-    monthly_amount: int
-    status: RelayStatus
+    window: Window | None
+    is_closed: bool  # no wallet is asked for it any more
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,10 @@ class Overview:
     is_late: bool
     suspension: SuspensionCause | None
     must_resume: bool
-    relays: list[PaidRelay]
+    is_order: bool  # all that is owed is for relays not yet started, so leaving it costs nothing
+    relays: list[Rental]
+    addons: list[Rental]
+    takes_cards: bool
     has_wallet: bool
     wallet_error: str | None
     prepaid: Prepaid
@@ -104,24 +110,24 @@ def read_overview(tx: Tx, config: Config, token: str) -> Overview:
 
 def _overview(tx: Tx, config: Config, account: Account, just_paid: Bill | None) -> Overview:
     tenant = account.tenant
-    stated = statements_by_invoice(tx, tenant.pubkey, [invoice.id for invoice in account.owed])
+    stated = statements_by_invoice(tx, tenant.pubkey, account.owed)
     owed = [_bill(invoice, _progress(account, invoice), stated.get(invoice.id)) for invoice in account.owed]
     deadline = dunning.deadline(config, account)
+    relays = rented_relays(config, account)
     return Overview(
-        state=_state(account, owed, just_paid),
+        state=_state(account, relays, owed, just_paid),
         currency=config.billing.currency,
         payable=[bill for bill in owed if bill.progress is None],
         under_way=[bill for bill in owed if bill.progress],
         just_paid=just_paid,
         deadline=deadline,
         is_late=deadline is not None and deadline <= tx.now,
-        suspension=tenant.suspension_cause if _has_suspended_relays(account) else None,
+        suspension=tenant.suspension_cause if _is_cut_off(account) else None,
         must_resume=_lacks_subscription(account) and tenant.resuming_since is None,
-        relays=[
-            PaidRelay(relay.subdomain, plan.name, plan.amount, relay.status)
-            for relay in account.relays
-            if relay.switched_on and (plan := config.plans_by_id[relay.plan]).is_paid
-        ],
+        is_order=bool(owed) and not dunning.debts(config, account),
+        relays=relays,
+        addons=rented_addons(config, account),
+        takes_cards=not config.in_arrears,
         has_wallet=tenant.nwc_url_encrypted is not None,
         wallet_error=tenant.nwc_error,
         prepaid=read_prepaid(tx, config, account),
@@ -129,24 +135,29 @@ def _overview(tx: Tx, config: Config, account: Account, just_paid: Bill | None) 
     )
 
 
-def _state(account: Account, owed: list[Bill], just_paid: Bill | None) -> State:
+def _state(account: Account, relays: list[Rental], owed: list[Bill], just_paid: Bill | None) -> State:
     if owed:
         return "being_paid" if all(bill.progress for bill in owed) else "due"
     if _lacks_subscription(account):
         return "stopped" if account.tenant.resuming_since is None else "preparing"
-    if _has_suspended_relays(account):
+    if _is_cut_off(account):
         return "restoring"
+    if any(relay.status == "setting_up" for relay in relays):
+        return "setting_up"
+    if any(relay.status == "pending" for relay in relays):
+        return "preparing"
     return "paid" if just_paid else "clear"
 
 
-def _has_suspended_relays(account: Account) -> bool:
-    return any(relay.status == "delinquent" for relay in account.relays)
+def _is_cut_off(account: Account) -> bool:
+    lost_addons = account.tenant.suspended_at is not None and bool(account.tenant.addons)
+    return lost_addons or any(relay.status == "delinquent" for relay in account.relays)
 
 
 def _lacks_subscription(account: Account) -> bool:
     """Their relays come back only with a new subscription, whose first invoice is not yet paid."""
     subscribed = account.first_invoice is not None and account.first_invoice.status == "paid"
-    return _has_suspended_relays(account) and account.tenant.suspension_cause != "overdue" and not subscribed
+    return _is_cut_off(account) and account.tenant.suspension_cause != "overdue" and not subscribed
 
 
 def _progress(account: Account, invoice: Invoice) -> Progress | None:
@@ -170,4 +181,8 @@ def _bill(invoice: Invoice, progress: Progress | None = None, statement: Stateme
         wallet_failure=invoice.wallet_failure,
         card_failure=invoice.card_failure,
         statement=statement,
+        window=Window(invoice.period_start, invoice.period_end, invoice.lines)
+        if invoice.reason == "arrears"
+        else None,
+        is_closed=invoice.status == "closed",
     )

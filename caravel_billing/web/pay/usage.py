@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from caravel_billing.config import Config
+from caravel_billing.store.records import Invoice
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.usage_records import Statement, statements
 from caravel_billing.tenants.account import Account
 from caravel_billing.usage.estimate import Estimate, estimate
-from caravel_billing.usage.pools import is_low
+from caravel_billing.usage.pools import is_low, name_of
 from caravel_billing.usage.rating import is_metered
 from caravel_billing.web.usage_views import PoolView
 
@@ -33,9 +34,10 @@ def read_usage(tx: Tx, config: Config, account: Account) -> Usage | None:
     if not config.meters:
         return None
     so_far = estimate(tx, config, account.tenant.pubkey)
-    names = {relay.id: relay.subdomain for relay in account.relays}
     pools = [
-        RelayPool(names.get(pool.id, pool.id), PoolView.of(pool).balance, pool.granted_credits, is_low(pool))
+        RelayPool(
+            name_of(config, account, pool.id), PoolView.of(pool).balance, pool.granted_credits, is_low(pool)
+        )
         for pool in sorted(account.pools, key=lambda pool: (pool.created_at, pool.id))
         if pool.active or pool.balance_microcredits < 0
     ]
@@ -45,7 +47,9 @@ def read_usage(tx: Tx, config: Config, account: Account) -> Usage | None:
     return Usage(so_far, pools, config.usage.min_statement)
 
 
-def statements_by_invoice(tx: Tx, pubkey: str, invoice_ids: Sequence[str]) -> dict[str | None, Statement]:
+def statements_by_invoice(tx: Tx, pubkey: str, among: Sequence[Invoice]) -> dict[str | None, Statement]:
+    """Of the invoices that bill usage alone. In arrears it is only some lines of the window's."""
+    invoice_ids = [invoice.id for invoice in among if invoice.reason != "arrears"]
     if not invoice_ids:
         return {}
     found = tx.find(Statement, statements.c.tenant == pubkey, statements.c.invoice_id.in_(invoice_ids))

@@ -1,0 +1,60 @@
+"""Routes about the shared services that a tenant can subscribe to."""
+
+from typing import Literal, Self
+
+from fastapi import APIRouter
+from pydantic import BaseModel, JsonValue
+
+from caravel_billing.config.sections import Addon
+from caravel_billing.parts import Parts
+from caravel_billing.selling.addons import choose
+from caravel_billing.store.records import Tenant
+from caravel_billing.tenants.account import get_tenant
+from caravel_billing.web.access import AppParts, TenantPubkey
+from caravel_billing.web.envelope import Ok
+from caravel_billing.web.views import View
+
+router = APIRouter(prefix="/tenants/{pubkey}/addons", tags=["addons"])
+
+
+class AddonChoice(BaseModel):
+    id: str
+
+
+class AddonView(View):
+    id: str
+    name: str
+    amount: int
+    credits: int
+    features: dict[str, JsonValue]
+    status: Literal["available", "pending", "active"]
+
+    @classmethod
+    def of(cls, addon: Addon, tenant: Tenant) -> Self:
+        once_chosen = "active" if addon.id in tenant.granted_addons else "pending"
+        status = once_chosen if addon.id in tenant.addons else "available"
+        return cls.model_validate(addon.model_dump() | {"status": status})
+
+
+@router.get("")
+async def list_addons(parts: AppParts, tenant: TenantPubkey) -> Ok[list[AddonView]]:
+    """All that are on offer, in the order of the config."""
+    found = await parts.db.read(get_tenant, tenant)
+    return Ok(data=[AddonView.of(addon, found) for addon in parts.config.addons])
+
+
+@router.post("")
+async def add_addon(parts: AppParts, tenant: TenantPubkey, choice: AddonChoice) -> Ok[AddonView]:
+    """It is `pending` until access is granted. Asking twice changes nothing."""
+    return await _choose(parts, tenant, choice.id, wanted=True)
+
+
+@router.delete("/{id}")
+async def remove_addon(parts: AppParts, tenant: TenantPubkey, id: str) -> Ok[AddonView]:
+    """Asking twice changes nothing."""
+    return await _choose(parts, tenant, id, wanted=False)
+
+
+async def _choose(parts: Parts, pubkey: str, addon_id: str, *, wanted: bool) -> Ok[AddonView]:
+    tenant = await parts.db.write(choose, parts.config, pubkey, addon_id, wanted=wanted)
+    return Ok(data=AddonView.of(parts.config.addons_by_id[addon_id], tenant))

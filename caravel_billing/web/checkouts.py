@@ -1,0 +1,108 @@
+"""Routes about a relay that is paid for before it is set up."""
+
+from contextlib import suppress
+from typing import Self
+
+from fastapi import APIRouter
+from pydantic import BaseModel, Field
+
+from caravel_billing.config import Config
+from caravel_billing.errors import InvalidInput, Refused
+from caravel_billing.keys import parse_pubkey
+from caravel_billing.parts import Parts
+from caravel_billing.selling import checkouts
+from caravel_billing.store.records import Relay
+from caravel_billing.tenants.account import load_relays, pay_url
+from caravel_billing.tenants.commands import Commands
+from caravel_billing.tenants.relays import check_plan, get_relay
+from caravel_billing.web.access import NEEDS_STRIPE, AppParts, Caller, SignedIn
+from caravel_billing.web.envelope import Ok
+from caravel_billing.web.tenants import check_way_back
+from caravel_billing.web.views import View
+
+router = APIRouter(prefix="/checkout", tags=["checkout"], dependencies=NEEDS_STRIPE)
+
+
+class NewCheckout(BaseModel):
+    relay: str | None = Field(default=None, description="A pending relay's id, in place of the next three.")
+    tenant: str | None = Field(default=None, description="The signer, if left out.")
+    subdomain: str | None = None
+    plan: str | None = None
+    success_url: str | None = None
+    cancel_url: str | None = None
+    return_url: str | None = Field(default=None, description="For whichever of those two is left out.")
+
+
+class OrderView(View):
+    id: str
+    status: checkouts.Status
+    relay: str
+    error: str | None
+    pay_url: str
+
+    @classmethod
+    def of(cls, config: Config, checkout: checkouts.Checkout, **more: object) -> Self:
+        order, link = checkout.order, pay_url(config, checkout.account.tenant)
+        return cls(
+            id=order.id, status=checkout.status, relay=order.relay, error=order.error, pay_url=link, **more
+        )
+
+
+class PlacedOrderView(OrderView):
+    url: str | None = Field(description="Of Stripe Checkout; null when nothing needs paying.")
+
+
+@router.post("")
+async def create_checkout(parts: AppParts, caller: SignedIn, new: NewCheckout) -> Ok[PlacedOrderView]:
+    """Repeating it gives the same order, so after a 503 nothing is lost."""
+    if not parts.config.billing.payment_first:
+        raise Refused(
+            "This host has no checkout, as billing.payment_first is off: use POST /relays.",
+            code="checkout-unavailable",
+        )
+    for field in ("success_url", "cancel_url", "return_url"):
+        check_way_back(parts.config, field, getattr(new, field))
+    checkout = await parts.db.read(checkouts.checkout_of, (await _relay_for(parts, caller, new)).id)
+    back = new.return_url or pay_url(parts.config, checkout.account.tenant)
+    url = await checkouts.card_page(
+        parts, checkout, success_url=new.success_url or back, cancel_url=new.cancel_url or back
+    )
+    return Ok(data=PlacedOrderView.of(parts.config, checkout, url=url))
+
+
+@router.get("/{id}")
+async def get_checkout(parts: AppParts, caller: SignedIn, id: str) -> Ok[OrderView]:
+    checkout = await parts.db.read(checkouts.get_checkout, id)
+    caller.check_reaches(checkout.order.tenant)
+    return Ok(data=OrderView.of(parts.config, checkout))
+
+
+async def _relay_for(parts: Parts, caller: Caller, new: NewCheckout) -> Relay:
+    if new.relay is not None:
+        relay = await parts.db.read(get_relay, new.relay)
+        caller.check_reaches(relay.tenant)
+        return relay
+    if new.subdomain is None or new.plan is None:
+        raise InvalidInput("Send either relay, the id of a pending relay, or both subdomain and plan.")
+    tenant = caller.pubkey if new.tenant is None else parse_pubkey(new.tenant)
+    caller.check_reaches(tenant)
+    check_plan(parts.config, new.plan)
+    if not parts.config.plans_by_id[new.plan].is_paid:
+        raise Refused(f"The plan {new.plan} needs no payment: use POST /relays.", code="plan-is-free")
+    return await _order(parts, tenant, new.subdomain, new.plan)
+
+
+async def _order(parts: Parts, tenant: str, subdomain: str, plan: str) -> Relay:
+    """Creating comes before looking, so that two requests at once end with the same relay."""
+    commands = Commands(parts)
+    try:
+        return await commands.create_relay(tenant=tenant, subdomain=subdomain, plan=plan)
+    except InvalidInput as error:
+        theirs = await parts.db.read(load_relays, tenant) if error.code == "subdomain-exists" else []
+        same = [each for each in theirs if (each.subdomain, each.plan) == (subdomain.strip().lower(), plan)]
+        if not same:
+            raise
+    if same[0].awaits_payment and not same[0].switched_on:  # its order lapsed, and this places another
+        with suppress(Refused):  # another request was quicker
+            await commands.activate_relay(same[0].id)
+    return same[0]

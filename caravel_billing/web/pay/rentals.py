@@ -1,0 +1,48 @@
+"""The relays and add-ons that a tenant pays for, and how each stands."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from caravel_billing.config import Config
+from caravel_billing.selling import checkouts
+from caravel_billing.store.records import Relay, RelayStatus, Tenant
+from caravel_billing.tenants.account import Account
+
+Standing = RelayStatus | Literal["setting_up"]
+
+
+@dataclass(frozen=True)
+class Rental:
+    name: str
+    plan_name: str | None  # an add-on has none
+    monthly_amount: int
+    status: Standing
+
+
+def rented_relays(config: Config, account: Account) -> list[Rental]:
+    return [
+        Rental(relay.subdomain, plan.name, plan.amount, _of_relay(account, relay))
+        for relay in account.relays
+        if relay.switched_on and (plan := config.plans_by_id[relay.plan]).is_paid
+    ]
+
+
+def rented_addons(config: Config, account: Account) -> list[Rental]:
+    return [
+        Rental(addon.name, None, addon.amount, _of_addon(account.tenant, addon.id))
+        for addon in config.addons
+        if addon.id in account.tenant.addons
+    ]
+
+
+def _of_relay(account: Account, relay: Relay) -> Standing:
+    stages = [
+        checkouts.status_of(order, relay, account) for order in account.orders if order.relay == relay.id
+    ]
+    return "setting_up" if "provisioning" in stages and relay.status != "delinquent" else relay.status
+
+
+def _of_addon(tenant: Tenant, addon_id: str) -> Standing:
+    if tenant.suspended_at is not None:
+        return "delinquent"
+    return "active" if addon_id in tenant.granted_addons else "pending"
