@@ -2,13 +2,20 @@
 
 import os
 import shlex
+from typing import Annotated, Literal
 
 import typer
 
 from caravel_billing.errors import Refused
 
 
-def init(context: typer.Context) -> None:
+def init(
+    context: typer.Context,
+    mode: Annotated[
+        Literal["subscription", "arrears"],
+        typer.Option(help="Subscriptions need Stripe; arrears bills afterwards, by Lightning alone."),
+    ] = "subscription",
+) -> None:
     """Write a configuration with fresh keys. Never overwrites."""
     from caravel_billing import keys
     from caravel_billing.config.loading import config_path
@@ -20,15 +27,16 @@ def init(context: typer.Context) -> None:
         with open(
             path, "x", encoding="utf-8", opener=lambda name, flags: os.open(name, flags, 0o600)
         ) as file:
-            file.write(first_config(robot_secret))
+            file.write(first_config(robot_secret, in_arrears=mode == "arrears"))
     except OSError as error:
         if os.path.lexists(path) and isinstance(error, FileExistsError):
             raise Refused(f"{path} already exists and is left as it is: edit it, or name another.") from None
         raise Refused(f"{path} cannot be written: {error.strerror}.") from None
     option = f" --config {shlex.quote(str(path))}" if context.obj else ""
+    stripe_keys = "" if mode == "arrears" else ", stripe.secret_key, stripe.webhook_secret"
     print(
         f"Wrote {path}. Back it up: it holds the key to your tenants' stored wallets.\n"
         f"Your robot is {keys.npub(keys.pubkey_of(robot_secret))}\n\n"
-        "Fill in server.public_url, stripe.secret_key, stripe.webhook_secret and lightning.nwc_url, then:\n"
+        f"Fill in server.public_url{stripe_keys} and lightning.nwc_url, then:\n"
         f"  caravel-billing{option} doctor"
     )

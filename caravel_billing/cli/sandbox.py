@@ -40,6 +40,11 @@ def sandbox(
     if tour and no_daemon:
         raise typer.BadParameter("the tour moves the built-in daemon's clock.", param_hint="--no-daemon")
     overrides = parse_overrides(settings or ())
+    if tour and overrides.get("billing.payment_first"):
+        raise typer.BadParameter(
+            "there is no tour of billing.payment_first. To try it, run the sandbox without --tour.",
+            param_hint="--set",
+        )
     # The daemon's clients obey HTTP_PROXY, and no proxy could reach the stand-ins.
     os.environ["no_proxy"] = f"127.0.0.1,{os.environ.get('no_proxy') or os.environ.get('NO_PROXY', '')}"
     with (
@@ -87,7 +92,7 @@ async def _run(directory: Path, overrides: dict[str, object], tour: bool, with_d
             if tour:
                 async with background_tasks() as tasks:
                     tasks.start_soon(interrupt)
-                    await play_tour(running.manifest)
+                    await play_tour(running.manifest, in_arrears=running.config.in_arrears)
             else:
                 print(_welcome(directory, running.manifest, with_daemon), flush=True)
                 await anext(signals)

@@ -11,8 +11,14 @@ from caravel_billing.errors import BillingError
 
 MAX_WIDTH = 100
 
-Source = Literal["Stripe", "wallet", "nostr"]
-_COLOURS: dict[Source, str] = {"Stripe": "blue", "wallet": "yellow", "nostr": "magenta"}
+Source = Literal["Stripe", "wallet", "nostr", "API", "page"]
+_COLOURS: dict[Source, str] = {
+    "Stripe": "blue",
+    "wallet": "yellow",
+    "nostr": "magenta",
+    "API": "green",
+    "page": "cyan",
+}
 
 
 class StoryBroken(BillingError):

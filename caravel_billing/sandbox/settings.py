@@ -51,6 +51,8 @@ def raw_config(
     }
     apply_overrides(raw, overrides)
     config = parse_config(raw)
+    if config.in_arrears:  # the stand-in's address stays, so that a stray call would be seen there
+        del raw["stripe"]["secret_key"], raw["stripe"]["webhook_secret"]
     raw["server"].setdefault("public_url", api_url(config))
     if config.database.sqlite_path:
         raw["database"]["url"] = f"sqlite:///{directory.resolve() / config.database.sqlite_path}"

@@ -27,6 +27,16 @@ def test_init_leaves_only_the_operators_own_four_values_to_fill_in(cli, tmp_path
     assert keys == {"server.public_url", "stripe.secret_key", "stripe.webhook_secret", "lightning.nwc_url"}
 
 
+def test_init_for_arrears_needs_only_a_wallet_and_an_address(cli, tmp_path):
+    assert "stripe" not in cli("init", "--mode", "arrears").out
+    file = tmp_path / "config.toml"
+    text = file.read_text().replace('nwc_url = ""', f'nwc_url = "{NWC_URL}"')
+    file.write_text(text.replace('public_url = ""', 'public_url = "https://billing.example.com"'))
+    assert cli("doctor", "--offline").code == 0
+    assert load_config(file).in_arrears
+    assert "secret_key" not in text
+
+
 def test_init_makes_fresh_keys_each_time_and_prints_none(cli, tmp_path, monkeypatch):
     monkeypatch.setenv("STRIPE_SECRET_KEY", STRIPE_KEY)
     monkeypatch.setenv("STRIPE_WEBHOOK_SECRET", WEBHOOK_SECRET)

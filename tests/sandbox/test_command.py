@@ -66,6 +66,31 @@ def test_the_tour_tells_its_story_whatever_the_environment_holds_and_leaves_noth
     assert list(tmp_path.iterdir()) == []
 
 
+def test_the_arrears_tour_tells_its_own_story_with_no_stripe_key(tmp_path):
+    command = [*COMMAND, "sandbox", "--tour", "--dir", str(tmp_path), "--set", "billing.mode=arrears"]
+    tour = subprocess.run(command, capture_output=True, text=True, env={**os.environ, "COLUMNS": "100"})
+    assert (tour.returncode, tour.stderr) == (0, "")
+    story = tour.stdout
+    for line in (
+        "The pizza club's $5.00 invoice is paid.",
+        "for 241 of the month's",
+        "lnbc",
+        "Day 7: your platform is told to suspend the choir relay.",
+        "invoice is closed.",
+        "the choir relay is active again",
+        "Its stand-in got 0 requests.",
+    ):
+        _, found, story = story.partition(line)
+        assert found, line
+    assert "sk_test" not in (tmp_path / "config.toml").read_text()
+
+
+def test_a_tour_of_payment_first_is_refused(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["sandbox", "--tour", "--set", "billing.payment_first=true"])
+    assert "there is no tour of" in capsys.readouterr().err
+
+
 @pytest.mark.config({"plans": [{"id": "basic", "amount": 200_000}, {"id": "growth", "amount": 2500}]})
 async def test_the_tour_fails_when_its_story_does_not_happen(sandbox):
     with pytest.raises(StoryBroken, match="the pizza club's wallet to pay"):
