@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator
 from contextlib import closing
 from itertools import islice
 
+from caravel_billing import progress
 from caravel_billing.audit import own_rules, stripe_rules
 from caravel_billing.audit.books import Books, read_books
 from caravel_billing.audit.breach import Breach
@@ -47,6 +48,7 @@ async def _against_ourselves_and_the_wallet(parts: Parts) -> list[Breach]:
         for pubkey in page:
             books = await parts.db.read(read_books, pubkey)
             found += own_rules.judge(parts.config, books)
+            progress.advance("Tenants checked")
             try:
                 for quote in _recent_quotes(books) if wallet_answers else ():
                     if detail := await _ask_wallet(parts, quote):
@@ -108,6 +110,7 @@ async def _judge_page(parts: Parts, statements: Statements, page: list[str]) -> 
     config, doubts = parts.config, []
     for pubkey in page:
         books = await parts.db.read(read_books, pubkey)
+        progress.advance("Tenants compared with Stripe")
         if stripe_rules.judge(config, books, await statements.listed(books)):
             before = await parts.db.read(read_books, pubkey)
             doubts.append((before, await statements.afresh(before)))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import typer
 
 from caravel_billing.cli.exits import FAILURE
-from caravel_billing.cli.output import JsonOption, print_rows
+from caravel_billing.cli.output import JsonOption, print_rows, showing_progress
 from caravel_billing.cli.starting import configure, run_async
 from caravel_billing.errors import NotFound
 
@@ -22,7 +22,8 @@ def audit(context: typer.Context, as_json: JsonOption = False) -> None:
     path = config.database.sqlite_path
     if path and not os.path.exists(path):  # opening it would make it
         raise NotFound(f"There is no database at {path}: check database.url.")
-    breaches = run_async(_audit, config)
+    with showing_progress():
+        breaches = run_async(_audit, config)
     print_rows([asdict(each) for each in breaches], as_json=as_json, if_none="Everything holds.")
     if breaches:
         raise typer.Exit(FAILURE)

@@ -2,11 +2,16 @@
 
 import json
 import sys
-from collections.abc import Mapping, Sequence
+import textwrap
+from collections import Counter
+from collections.abc import AsyncIterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Annotated
 
 import typer
+
+from caravel_billing import progress
 
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 _UNLIMITED_WIDTH = 100_000
@@ -20,6 +25,53 @@ def print_rows(rows: Sequence[Mapping[str, object]], *, as_json: bool, if_none: 
         print_table(rows)
     else:
         print(if_none)
+
+
+async def print_pages(
+    pages: AsyncIterable[Sequence[Mapping[str, object]]], *, as_json: bool, if_none: str
+) -> None:
+    """`print_rows` for a list too long to hold. Each page is a table of its own; JSON is one array."""
+    has_begun = False
+    async for rows in pages:
+        if as_json:
+            items = (textwrap.indent(json.dumps(row, indent=2), "  ") for row in rows)
+            print(",\n" if has_begun else "[\n", ",\n".join(items), sep="", end="")
+        else:
+            print(end="\n" if has_begun else "")
+            print_table(rows)
+        has_begun = True
+    if as_json:
+        print("\n]" if has_begun else "[]")
+    elif not has_begun:
+        print(if_none)
+
+
+def print_fields(fields: Mapping[str, object]) -> None:
+    """One thing, a field to a line. Empty fields are left out."""
+    width = max(map(len, fields)) + 2
+    for name, value in fields.items():
+        for number, line in enumerate([] if value is None else _cell(value).splitlines()):
+            print(f"{'' if number else name:<{width}}{line}")
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """Shows the counts of `progress.advance` on stderr, if that is a terminal. Print results after it."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+    from rich.status import Status
+
+    counts = Counter[str]()
+    status = Status("Working", console=Console(stderr=True), spinner="line")
+
+    def show(what: str, count: int) -> None:
+        counts[what] += count
+        status.update(f"{what}: {counts[what]:,}")
+
+    with status, progress.watched_by(show):
+        yield
 
 
 def print_json(data: object) -> None:

@@ -7,7 +7,7 @@ import typer
 
 from caravel_billing.cli import arguments
 from caravel_billing.cli.exits import FAILURE
-from caravel_billing.cli.output import JsonOption, print_rows
+from caravel_billing.cli.output import JsonOption, print_rows, showing_progress
 from caravel_billing.cli.starting import configure, run_async, with_database
 from caravel_billing.clock import Clock, add_months, month_name, month_start
 from caravel_billing.money import format_amount
@@ -96,7 +96,8 @@ async def _run(
             await parts.db.write(
                 lambda tx: security_log.record(tx, admin, "issue_statements", month=month_name(month))
             )
-        counts = await run_stage(parts, stage, month, dry_run=dry_run, report=done.append)
+        with showing_progress():
+            counts = await run_stage(parts, stage, month, dry_run=dry_run, report=done.append)
     failed = counts.get("failed", 0)
     _print(config, done, as_json, "None." if failed else _IF_NONE[stage].format(month_name(month)))
     if dry_run:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import structlog
 from sqlalchemy import select
 
+from caravel_billing import progress
 from caravel_billing.clock import DAY
 from caravel_billing.config import Config
 from caravel_billing.gateways.provider import RemoteInvoice, RemoteSubscription
@@ -63,9 +64,11 @@ async def survey(parts: Parts) -> Survey:
     async for subscriptions in parts.provider.live_subscriptions():
         seen.update(each.id for each in subscriptions)
         await parts.db.read(_compare_subscriptions, parts.config, subscriptions, found)
+        progress.advance("Subscriptions compared", len(subscriptions))
     async for invoices in parts.provider.unpaid_invoices():
         seen.update(each.id for each in invoices)
         found.differences += await parts.db.read(_compare_invoices, parts.config, invoices)
+        progress.advance("Invoices compared", len(invoices))
     after: str | None = ""
     while after is not None:
         after = await parts.db.read(_find_missing, parts.config, after, seen, found)

@@ -7,6 +7,7 @@ from typing import Any
 import structlog
 from sqlalchemy import Column, ColumnElement, select
 
+from caravel_billing import progress
 from caravel_billing.errors import Unavailable
 from caravel_billing.store.database import Database
 from caravel_billing.store.records import tenants
@@ -30,6 +31,7 @@ async def for_tenants(
     while pubkeys := await db.read(_next_batch, of, where, after):
         counts.update(await _run(db, change, pubkeys))
         after = pubkeys[-1]
+        progress.advance("Tenants done", len(pubkeys))
     return counts
 
 
