@@ -17,6 +17,7 @@ from caravel_billing.notices.templating import Templates
 from caravel_billing.parts import Parts
 from caravel_billing.passes.agenda import run_pass
 from caravel_billing.passes.reconciling import reconcile
+from caravel_billing.report.producing import report_schedule
 from caravel_billing.selling import arrears
 from caravel_billing.stream.inbound import follow_platform
 from caravel_billing.stream.outbound import announce
@@ -44,7 +45,11 @@ class Daemon:
             relays=config.stream.relays,
             platform_pubkeys=config.stream.platform_pubkeys,
         )
-        self._scheduler = Scheduler(parts.db, parts.clock, [*_schedules(parts), *usage_schedules(parts)])
+        self._scheduler = Scheduler(
+            parts.db,
+            parts.clock,
+            [*_schedules(parts), *usage_schedules(parts), report_schedule(parts.db, config)],
+        )
         handlers: dict[str, Handler] = {
             queue.TENANT: partial(run_pass, parts),
             NOTICES: partial(deliver, parts, Templates(config)),

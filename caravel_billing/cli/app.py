@@ -17,6 +17,7 @@ from caravel_billing.cli import (
     init,
     price,
     reconcile,
+    report,
     run,
     sandbox,
     statements,
@@ -35,6 +36,7 @@ app.command()(doctor.doctor)
 app.command()(run.run)
 app.command()(reconcile.reconcile)
 app.command()(audit.audit)
+app.command()(report.report)
 app.command()(sandbox.sandbox)
 app.add_typer(credit.app, name="credit")
 app.add_typer(coupons.app, name="coupons")

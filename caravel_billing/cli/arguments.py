@@ -6,17 +6,25 @@ from typing import Annotated
 
 import typer
 
+from caravel_billing.clock import Clock, add_months, month_start
 from caravel_billing.errors import InvalidInput
 from caravel_billing.validation import one_line
 
 TenantArgument = Annotated[str, typer.Argument(help="The tenant's pubkey, as hex or npub.")]
 AmountArgument = Annotated[str, typer.Argument(help="In the billing currency, such as 5, 5.00 or '$5'.")]
+MonthArgument = Annotated[str | None, typer.Argument(help="As 2026-11 or 11/2026. Else last month.")]
 AdminOption = Annotated[
     str | None, typer.Option(metavar="WHO", help="Who does this, for the security log. Else cli:<OS user>.")
 ]
 
 # So that `-5` is refused as an amount, with the reason, and not as an unknown option.
 TAKES_AN_AMOUNT = {"ignore_unknown_options": True}
+
+
+def month_or_last(text: str | None) -> int:
+    from caravel_billing.usage.statements import parse_month
+
+    return add_months(month_start(Clock().now()), -1) if text is None else parse_month(text)
 
 
 def admin_identity(given: str | None) -> str:

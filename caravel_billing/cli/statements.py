@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from caravel_billing.cli import arguments
+from caravel_billing.cli.arguments import MonthArgument, month_or_last
 from caravel_billing.cli.exits import FAILURE
 from caravel_billing.cli.output import JsonOption, print_rows, showing_progress
 from caravel_billing.cli.starting import configure, run_async, with_database
-from caravel_billing.clock import Clock, add_months, month_name, month_start
+from caravel_billing.clock import Clock, month_name
 from caravel_billing.money import format_amount
 
 if TYPE_CHECKING:
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from caravel_billing.store.usage_records import Statement
     from caravel_billing.usage.statements import Stage
 
-MonthArgument = Annotated[str | None, typer.Argument(help="As 2026-11 or 11/2026. Else last month.")]
 DryRunOption = Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")]
 
 _IF_NONE = {
@@ -37,7 +37,7 @@ def prepare(
     as_json: JsonOption = False,
 ) -> None:
     """Freeze the usage and the coupon use of a month that is over."""
-    run_async(_run, configure(context), "prepare", _month(month), dry_run, as_json, None)
+    run_async(_run, configure(context), "prepare", month_or_last(month), dry_run, as_json, None)
 
 
 @app.command()
@@ -48,7 +48,7 @@ def items(
     as_json: JsonOption = False,
 ) -> None:
     """Make the lines of the statements that are frozen."""
-    run_async(_run, configure(context), "items", _month(month), dry_run, as_json, None)
+    run_async(_run, configure(context), "items", month_or_last(month), dry_run, as_json, None)
 
 
 @app.command()
@@ -61,7 +61,7 @@ def issue(
 ) -> None:
     """Issue the statements that have their lines. The daemon then invoices and collects them."""
     who = arguments.admin_identity(admin)
-    run_async(_run, configure(context), "issue", _month(month), dry_run, as_json, who)
+    run_async(_run, configure(context), "issue", month_or_last(month), dry_run, as_json, who)
 
 
 @app.command("list")
@@ -69,17 +69,11 @@ def list_statements(context: typer.Context, month: MonthArgument = None, as_json
     """List a month's statements."""
     from caravel_billing.store.usage_records import Statement, statements
 
-    start, config = _month(month), configure(context)
+    start, config = month_or_last(month), configure(context)
     found = with_database(
         config, lambda db: db.read(lambda tx: tx.find(Statement, statements.c.month == start))
     )
     _print(config, found, as_json, f"No statements for {month_name(start)}.")
-
-
-def _month(text: str | None) -> int:
-    from caravel_billing.usage.statements import parse_month
-
-    return add_months(month_start(Clock().now()), -1) if text is None else parse_month(text)
 
 
 async def _run(

@@ -1,0 +1,86 @@
+"""`report`: a month's figures, as a table, JSON, CSV or a page."""
+
+import io
+import shutil
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from tempfile import SpooledTemporaryFile
+from typing import IO, TYPE_CHECKING, Annotated
+
+import typer
+
+from caravel_billing.cli.arguments import MonthArgument, month_or_last
+from caravel_billing.cli.output import JsonOption, print_json, print_table
+from caravel_billing.cli.starting import configure, with_database
+from caravel_billing.errors import InvalidInput
+
+if TYPE_CHECKING:
+    from caravel_billing.report.figures import Report
+
+IN_MEMORY_BYTES = 1 << 20
+
+
+def report(
+    context: typer.Context,
+    month: MonthArgument = None,
+    as_json: JsonOption = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="One row for each payment.")] = False,
+    as_html: Annotated[bool, typer.Option("--html", help="One self-contained page with charts.")] = False,
+    output: Annotated[Path | None, typer.Option(metavar="FILE", help="Write it here, not to stdout.")] = None,
+) -> None:
+    """Report a month's recurring revenue, payments, debts, credit and usage."""
+    from caravel_billing.report.layout import status
+    from caravel_billing.report.page import render_page
+    from caravel_billing.report.producing import report_of
+    from caravel_billing.report.spreadsheet import write_csv
+
+    if as_json + as_csv + as_html > 1:
+        raise typer.BadParameter("Choose one of --json, --csv and --html.")
+    start, config = month_or_last(month), configure(context)
+    found = with_database(config, lambda db: report_of(db, config, start))
+    # Finished before any of it leaves, so that a slow reader holds no transaction open.
+    with SpooledTemporaryFile(IN_MEMORY_BYTES) as draft:
+        if as_csv:
+            with_database(config, lambda db: db.read(write_csv, start, found.currency, draft))
+            if found.running:
+                print(status(found), file=sys.stderr)
+        else:
+            text = render_page(found, config.nostr.name) if as_html else _as_text(found, as_json)
+            draft.write(text.encode())
+        _deliver(draft, output)
+
+
+def _as_text(found: "Report", as_json: bool) -> str:
+    with redirect_stdout(io.StringIO()) as text:
+        if as_json:
+            print_json(found.model_dump())
+        else:
+            _print_tables(found)
+    return text.getvalue()
+
+
+def _print_tables(found: "Report") -> None:
+    from caravel_billing.report.layout import cells, sections, status
+
+    print(f"Report for {found.month}\n{status(found)}")
+    for section in sections(found):
+        print(f"\n{section.title}")
+        if not section.lines:
+            print("None.")
+            continue
+        rows = [cells(line, found.currency) for line in (*section.lines, section.total)]
+        print_table([dict(zip(section.columns, row, strict=True)) for row in rows])
+        print(section.note)
+
+
+def _deliver(draft: IO[bytes], output: Path | None) -> None:
+    draft.seek(0)
+    if output is None:
+        shutil.copyfileobj(draft, sys.stdout.buffer)
+        return
+    try:
+        with output.open("wb") as file:
+            shutil.copyfileobj(draft, file)
+    except OSError as error:
+        raise InvalidInput(f"Cannot write {output} ({error.strerror}): choose another --output.") from None

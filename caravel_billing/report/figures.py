@@ -1,0 +1,72 @@
+"""What a report holds. Amounts are minor units, and nothing here names a tenant or a relay."""
+
+from typing import Literal
+
+from pydantic import BaseModel
+
+Method = Literal["wallet", "lightning", "deposit", "surplus", "card", "hand", "outside"]
+
+
+class Recurring(BaseModel):
+    plan: str
+    kind: Literal["relay", "addon"]
+    active: int
+    amount: int | None  # a month; None for a plan that is no longer configured
+
+
+class Collected(BaseModel):
+    method: Method
+    payments: int = 0
+    sats: int = 0
+    amount: int = 0
+
+
+class Owed(BaseModel):
+    days: str
+    invoices: int
+    amount: int
+
+
+class Credit(BaseModel):
+    cash: int
+    coupons: int
+    overdrawn: int
+    in_stripe: int  # as of `produced_at`: we keep no history of it
+
+
+class MeterUse(BaseModel):
+    meter: str
+    quantity: int | None  # a counter's sum, or a gauge's total at the end; None where it is withheld
+    microcredits: int
+    amount: int
+
+
+class Totals(BaseModel):
+    recurring: int
+    collected: int
+    collected_sats: int
+    owed: int
+    credit: int
+    usage: int
+
+
+class Report(BaseModel):
+    """It is stored as JSON, so a field that is added later needs a default."""
+
+    month: str
+    currency: str
+    running: bool
+    kept: bool = False
+    as_of: int
+    produced_at: int
+    totals: Totals
+    recurring: list[Recurring]
+    collected: list[Collected]
+    owed: list[Owed]
+    credit: Credit
+    usage: list[MeterUse]
+
+    @property
+    def is_empty(self) -> bool:
+        has_use = any(each.quantity or each.microcredits for each in self.usage)
+        return not (has_use or self.credit.overdrawn or any(self.totals.model_dump().values()))

@@ -1,0 +1,124 @@
+"""Real money, once, in the month in which it reached us. Both the totals and the CSV come from here."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any, get_args
+
+from sqlalchemy import ColumnElement, Row, Select, case, func, literal, null, select, union_all
+
+from caravel_billing.clock import add_months, month_start
+from caravel_billing.money import MICROCENTS, half_up
+from caravel_billing.report.figures import Collected, Method
+from caravel_billing.store.credit_records import ledger
+from caravel_billing.store.records import activities, invoices, payments, quotes
+from caravel_billing.store.transaction import Tx
+
+ROWS_AT_ONCE = 500
+_BY_QUOTE_KIND: dict[str, Method] = {"auto": "wallet", "manual": "lightning", "deposit": "deposit"}
+
+
+@dataclass(frozen=True)
+class Receipt:
+    at: int
+    tenant: str
+    invoice_id: str | None
+    method: Method
+    amount: int
+    reference: str
+    note: str | None = None
+    sats: int | None = None
+    rate: str | None = None
+
+
+def receipts(tx: Tx, month: int) -> Iterator[Receipt]:
+    """Oldest first, streamed. Spending the balance is not among them: that money came in as a deposit."""
+    end = add_months(month, 1)
+    rows = union_all(_by_lightning(end), _by_hand(), _through_stripe(tx)).subquery()
+    query = select(rows).where(rows.c.at >= month, rows.c.at < end).order_by(rows.c.at, rows.c.reference)
+    for row in tx.execute(query.execution_options(yield_per=ROWS_AT_ONCE)):
+        if row.kind in _BY_QUOTE_KIND:
+            yield from _split(row)
+        else:
+            amount = row.amount + int(row.surplus_microcents) // MICROCENTS  # as it was before any trimming
+            yield Receipt(row.at, row.tenant, row.invoice_id, row.kind, amount, row.reference, row.note)
+
+
+def collected(tx: Tx, month: int) -> list[Collected]:
+    totals = {method: Collected(method=method) for method in get_args(Method)}
+    for receipt in receipts(tx, month):
+        total = totals[receipt.method]
+        total.payments += 1
+        total.sats += receipt.sats or 0
+        total.amount += receipt.amount
+    return list(totals.values())
+
+
+def _split(row: Row[Any]) -> Iterator[Receipt]:
+    """A quote's sats at its locked rate: the part that did what was asked, and the surplus."""
+    sats = row.received_msats // 1000
+    worth = Fraction(row.amount * row.received_msats, row.amount_sats * 1000)
+    whole = Receipt(
+        at=row.at,
+        tenant=row.tenant,
+        invoice_id=row.invoice_id,
+        method=_BY_QUOTE_KIND[row.kind],
+        amount=half_up(worth),
+        reference=row.reference,
+        sats=sats,
+        rate=row.rate,
+    )
+    if not row.surplus_microcents:
+        yield whole
+        return
+    used = half_up(worth - Fraction(int(row.surplus_microcents), MICROCENTS))
+    used_sats = row.amount_sats * used // row.amount
+    if used:
+        yield replace(whole, amount=used, sats=used_sats)
+    yield replace(whole, method="surplus", amount=whole.amount - used, sats=sats - used_sats)
+
+
+def _surplus(tenant: ColumnElement[str], *where: ColumnElement[bool]) -> ColumnElement[Any]:
+    total = select(func.coalesce(func.sum(ledger.c.amount_microcents), 0))
+    return total.where(ledger.c.tenant == tenant, ledger.c.type == "surplus", *where).scalar_subquery()
+
+
+def _by_lightning(end: int) -> Select[Any]:
+    q, source = quotes.c, ledger.c.source
+    from_it = (source == "quote:" + q.payment_hash) | source.startswith("payment:" + q.payment_hash)
+    return select(
+        q.paid_at.label("at"),
+        q.tenant,
+        q.invoice_id,
+        q.kind,
+        q.amount,
+        q.payment_hash.label("reference"),
+        _surplus(q.tenant, from_it, ledger.c.created_at < end).label("surplus_microcents"),
+        null().label("note"),
+        q.amount_sats,
+        q.received_msats,
+        q.rate,
+    )
+
+
+def _by_hand() -> Select[Any]:
+    p = payments.c
+    trimmed = _surplus(p.tenant, ledger.c.source.startswith("payment:" + p.id + ":"))
+    columns = (p.created_at, p.tenant, p.invoice_id, p.method, p.amount, p.id, trimmed, p.note)
+    return select(*columns, null(), null(), null()).where(p.method == "hand")
+
+
+def _through_stripe(tx: Tx) -> Select[Any]:
+    """Dated by when we learned of each, so that late news leaves a month that is over as it was.
+
+    The exception is the history of an account that we took over, which stays in its own months.
+    """
+    a, i = activities.c, invoices.c
+    began = tx.scalar(select(a.created_at).where(a.resource_type == "invoice").order_by(a.id).limit(1))
+    at = case((i.paid_at < month_start(began or 0), i.paid_at), else_=a.created_at)
+    columns = (at, i.tenant, i.id, i.paid_by, i.amount_due, i.id.label("reference"), literal(0))
+    return (
+        select(*columns, null(), null(), null(), null())
+        .join_from(invoices, activities, (a.resource_id == i.id) & (a.activity_type == "invoice_paid"))
+        .where(i.paid_by.in_(("card", "outside")), i.amount_due > 0)
+    )
