@@ -92,7 +92,9 @@ class Daemon:
             )
             background.start_soon(self._introduce_robot)
             async with anyio.create_task_group() as main:
-                main.start_soon(partial(serve, self.parts, on_ready=on_ready, stopping=self._stopping))
+                main.start_soon(
+                    partial(serve, self.parts, on_ready=on_ready, stopping=self._stopping, worker=self.worker)
+                )
                 # Acting on relays whose latest changes are still on their way would only have to be undone.
                 with anyio.move_on_after(CATCH_UP_SECONDS):
                     await self._may_work.wait()

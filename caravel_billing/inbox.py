@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 import anyio
 from sqlalchemy import bindparam, select
 
+from caravel_billing import metrics
 from caravel_billing.clock import DAY, MINUTE
 from caravel_billing.errors import Unavailable
 from caravel_billing.gateways.provider import Event
-from caravel_billing.gateways.stripe.webhooks import read_webhook
+from caravel_billing.gateways.stripe.webhooks import BadWebhook, read_webhook
 from caravel_billing.parts import Parts
 from caravel_billing.store.records import Hint, tenants
 from caravel_billing.store.transaction import Tx
@@ -43,9 +44,19 @@ class WebhookInbox:
 
     async def receive(self, body: bytes, signature: str) -> None:
         """Returns once the event is on disk, or is known to be none of ours."""
-        event = read_webhook(body, signature, self._secrets)
-        if event is None or event.customer_id is None:
-            return
+        result = "failed"
+        try:
+            event = read_webhook(body, signature, self._secrets)
+            if event and event.customer_id:
+                await self._store(event)
+            result = "accepted" if event else "ignored"
+        except BadWebhook:
+            result = "refused"
+            raise
+        finally:
+            metrics.WEBHOOKS.labels(result).inc()
+
+    async def _store(self, event: Event) -> None:
         batch = self._next
         if batch is None:
             batch = self._next = _Batch([event])

@@ -21,7 +21,7 @@ async def run_daemon(config: Config) -> None:
         async with open_parts(config, Clock()) as parts, anyio.create_task_group() as tasks:
             daemon = Daemon(parts)
             tasks.start_soon(_stop_on_signal, daemon, signals)
-            tasks.start_soon(systemd.feed_watchdog)
+            tasks.start_soon(systemd.feed_watchdog, daemon.worker.is_stalled)
             await daemon.run(on_ready=lambda: systemd.notify("READY=1"))
             tasks.cancel_scope.cancel()
     log.info("stopped")

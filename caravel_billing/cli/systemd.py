@@ -2,11 +2,14 @@
 
 import os
 import socket
+from collections.abc import Callable
 
 import anyio
 import structlog
 
 log = structlog.get_logger()
+
+MIN_PATIENCE_SECONDS = 3.0  # an idle worker looks at the queue once a second
 
 
 def notify(state: str) -> None:
@@ -21,10 +24,14 @@ def notify(state: str) -> None:
         log.warning("systemd_not_notified", state=state, reason=str(error))
 
 
-async def feed_watchdog() -> None:
-    """Runs on the event loop, so systemd restarts a daemon whose loop is stuck."""
+async def feed_watchdog(is_stalled: Callable[[float], bool]) -> None:
+    """Only while the workers make progress, so that systemd restarts a daemon in which they do not."""
     limit_microseconds = os.environ.get("WATCHDOG_USEC", "")
     is_ours = os.environ.get("WATCHDOG_PID") in (None, str(os.getpid()))
     while is_ours and limit_microseconds.isdecimal() and int(limit_microseconds):
-        notify("WATCHDOG=1")
-        await anyio.sleep(int(limit_microseconds) / 1_000_000 / 3)
+        limit_seconds = int(limit_microseconds) / 1_000_000
+        if is_stalled(max(limit_seconds / 2, MIN_PATIENCE_SECONDS)):
+            log.error("watchdog_not_fed")
+        else:
+            notify("WATCHDOG=1")
+        await anyio.sleep(limit_seconds / 3)

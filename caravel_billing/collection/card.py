@@ -6,6 +6,7 @@ from functools import partial
 
 from caravel_billing.clock import MINUTE
 from caravel_billing.gateways.provider import Card, CardDeclined, ProviderFailed, ProviderRefused
+from caravel_billing.invoices.attempts import end_attempt
 from caravel_billing.invoices.mirror import keep_invoices, read_invoice
 from caravel_billing.invoices.reading import get_invoice
 from caravel_billing.parts import Parts
@@ -111,9 +112,6 @@ def _end_without_verdict(tx: Tx, attempt: Attempt) -> None:
 
 
 def _end(tx: Tx, attempt: Attempt, reason: str | None, rests: bool) -> None:
-    outcome = "failed" if reason else "processing"
-    tx.change(
-        Attempt, attempt.id, ended_at=tx.now, outcome=outcome, reason=_DO_NOT_RETRY if rests else reason
-    )
+    end_attempt(tx, attempt, "failed" if reason else "processing", _DO_NOT_RETRY if rests else reason)
     # A payment that is processing leaves the round here, to be ended only if that payment fails.
     tx.change(Invoice, attempt.invoice_id, card_failure=reason or NOT_CHARGED, round_step="notice")

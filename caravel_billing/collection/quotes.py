@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from caravel_billing.clock import DAY, HOUR, MINUTE
-from caravel_billing.collection import payments
+from caravel_billing.collection import payments, troubles
 from caravel_billing.config import Config
 from caravel_billing.credit.receiving import receive_deposit
 from caravel_billing.errors import Refused
@@ -53,20 +53,24 @@ async def mint(
 ) -> Quote:
     """A quote that is not yet stored, and so must not yet be shown. Raises `Unavailable`."""
     lightning = parts.config.lightning
-    price = await parts.rates.price()
-    amount_sats = sats_for(amount, price, parts.config.billing.currency)
-    bolt11 = await parts.operator_wallet.make_invoice(
-        amount_sats=amount_sats,
-        description=f"{parts.config.nostr.name}: {description}",
-        expiry_seconds=lightning.auto_quote_ttl if kind == "auto" else lightning.manual_quote_ttl,
-    )
-    now = parts.clock.now()
-    if bolt11.amount_msats != amount_sats * 1000:
-        raise WalletUnavailable(
-            f"The operator's wallet made a bolt11 for {bolt11.amount_msats} msats, not {amount_sats} sats."
+    async with troubles.watching(parts):
+        price = await parts.rates.price()
+        amount_sats = sats_for(amount, price, parts.config.billing.currency)
+        bolt11 = await parts.operator_wallet.make_invoice(
+            amount_sats=amount_sats,
+            description=f"{parts.config.nostr.name}: {description}",
+            expiry_seconds=lightning.auto_quote_ttl if kind == "auto" else lightning.manual_quote_ttl,
         )
-    if bolt11.expires_at <= now:
-        raise WalletUnavailable("The operator's wallet made a bolt11 that has expired: check both clocks.")
+        now = parts.clock.now()
+        if bolt11.amount_msats != amount_sats * 1000:
+            raise WalletUnavailable(
+                f"The operator's wallet made a bolt11 for {bolt11.amount_msats} msats, "
+                f"not {amount_sats} sats."
+            )
+        if bolt11.expires_at <= now:
+            raise WalletUnavailable(
+                "The operator's wallet made a bolt11 that has expired: check both clocks."
+            )
     return Quote(
         payment_hash=bolt11.payment_hash,
         tenant=tenant,
@@ -96,6 +100,7 @@ async def mint_for(parts: Parts, invoice: Invoice, kind: QuoteKind) -> Quote:
 def watch(tx: Tx, quote: Quote) -> None:
     if not tx.add_new(quote):
         raise WalletUnavailable("The operator's wallet gave a bolt11 that it had given before.")
+    troubles.is_over(tx, troubles.WALLET, troubles.RATES)
     mark_tenant_due(tx, quote.tenant, (quote.check_at or 0) * 1000)
 
 
@@ -111,7 +116,8 @@ async def manual_quote(parts: Parts, invoice_id: str) -> Quote:
 async def look_up(quote: Quote, turn: Turn) -> bool:
     """Asks the operator's wallet, which alone can say that a quote was paid."""
     asked_at = turn.now
-    settlement = await turn.parts.operator_wallet.lookup(quote.payment_hash)
+    async with troubles.watching(turn.parts):
+        settlement = await turn.parts.operator_wallet.lookup(quote.payment_hash)
     await turn.write(_note, turn.config, quote.payment_hash, asked_at, settlement)
     return settlement is not None
 
@@ -135,6 +141,7 @@ def check_soon(tx: Tx, payment_hash: str) -> None:
 def _note(tx: Tx, config: Config, payment_hash: str, asked_at: int, settlement: Settlement | None) -> None:
     quote = tx.get(Quote, payment_hash)
     assert quote
+    troubles.is_over(tx, troubles.WALLET)
     if quote.paid_at is not None:
         tx.change(Quote, payment_hash, check_at=None)
     elif settlement is None:

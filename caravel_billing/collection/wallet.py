@@ -6,6 +6,7 @@ from caravel_billing.clock import HOUR, MINUTE
 from caravel_billing.collection import quotes
 from caravel_billing.config import Config
 from caravel_billing.gateways.lightning import PayOutcome, PayReply
+from caravel_billing.invoices.attempts import end_attempt
 from caravel_billing.invoices.mirror import fresh_invoice
 from caravel_billing.store.records import Attempt, Invoice, Quote, Tenant
 from caravel_billing.store.transaction import Tx
@@ -75,7 +76,7 @@ async def _give_up(attempt: Attempt, quote: Quote | None, turn: Turn) -> None:
 
 def _fail(tx: Tx, attempt: Attempt, reason: str | None) -> None:
     """Without a reason the wallet was never asked: it is not to blame, and gets a new quote."""
-    tx.change(Attempt, attempt.id, ended_at=tx.now, outcome="failed", reason=reason)
+    end_attempt(tx, attempt, "failed", reason)
     if reason is not None:
         tx.change(Tenant, attempt.tenant, nwc_error=reason)
         tx.change(Invoice, attempt.invoice_id, wallet_failure=reason, round_step="card")

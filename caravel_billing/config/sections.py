@@ -47,6 +47,7 @@ class Server(Section):
     public_url: WebUrl = ""
     admins: Several[Pubkey] = ()
     allow_origins: Several[Origin] = ()
+    metrics_token: Secret = _UNSET
     session_auth: bool = False
     requests_per_minute: int = Field(default=600, ge=0)
 
@@ -214,5 +215,10 @@ class Config(Section):
 
     def reveal_secrets(self) -> list[str]:
         """The keys that look like any other text, for the log to hide."""
-        keys = (self.nostr.robot_secret, self.stripe.secret_key, *self.database.encryption_keys)
+        keys = (
+            self.nostr.robot_secret,
+            self.stripe.secret_key,
+            self.server.metrics_token,
+            *self.database.encryption_keys,
+        )
         return [key.get_secret_value() for key in keys]

@@ -8,6 +8,7 @@ from sqlalchemy import update
 from caravel_billing.config import Config
 from caravel_billing.credit import spending
 from caravel_billing.gateways.provider import RemoteInvoice
+from caravel_billing.invoices.attempts import end_attempt
 from caravel_billing.store import records as r
 from caravel_billing.store.credit_records import Spending
 from caravel_billing.store.records import Invoice, PaymentMethod, Tenant
@@ -156,8 +157,7 @@ def _give_back_coupons(tx: Tx, invoice_id: str) -> None:
 def _settled(tx: Tx, invoice: Invoice) -> None:
     live = (r.attempts.c.invoice_id == invoice.id) & r.attempts.c.ended_at.is_(None)
     for attempt in tx.find(r.Attempt, live):
-        outcome = "paid" if attempt.method == invoice.paid_by else "superseded"
-        tx.change(r.Attempt, attempt.id, ended_at=tx.now, outcome=outcome)
+        end_attempt(tx, attempt, "paid" if attempt.method == invoice.paid_by else "superseded")
     ended = (r.subscriptions.c.id == invoice.subscription_id) & r.subscriptions.c.ended_at.is_not(None)
     if invoice.status == "void" and invoice.reason == "first":
         return  # it forgives nothing: the time on its relays was never paid for

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from caravel_billing.collection import dunning, payments, prepaid, quotes, rounds
+from caravel_billing.collection import dunning, payments, prepaid, quotes, rounds, troubles
 from caravel_billing.config import Config
 from caravel_billing.errors import Unavailable
 from caravel_billing.parts import Parts
@@ -24,6 +24,7 @@ def agenda(config: Config, account: Account, now: int) -> Iterator[Step]:
     yield from observing.steps(account)
     yield from quotes.steps(account)
     yield from prepaid.placing_steps(account)
+    yield from troubles.steps(account)
     yield from payments.steps(account)
     yield from rounds.holding_steps(account)
     if any(not hint.type.startswith(("payment_method.", "checkout.")) for hint in account.hints):

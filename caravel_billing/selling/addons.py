@@ -17,7 +17,7 @@ from caravel_billing.work.queue import mark_tenant_due
 def choose(tx: Tx, config: Config, pubkey: str, addon_id: str, *, wanted: bool) -> Tenant:
     """Asking twice changes nothing."""
     tenant = get_tenant(tx, pubkey, lock=True)
-    if addon_id not in config.addons_by_id:
+    if addon_id not in config.addons_by_id and (wanted or addon_id not in tenant.addons):
         raise NotFound(
             f"There is no such add-on: the add-ons are {', '.join(config.addons_by_id) or 'none'}."
         )

@@ -6,6 +6,7 @@ from functools import partial
 
 import structlog
 
+from caravel_billing import metrics
 from caravel_billing.clock import HOUR
 from caravel_billing.config import Config
 from caravel_billing.selling import refunds
@@ -83,11 +84,14 @@ def _step(
 def _provision(tx: Tx, config: Config, order: Order, relay: Relay) -> None:
     asked = {"asks": order.asks + 1, "asked_at": tx.now, "error": relay.sync_error or order.error}
     tx.change(Order, order.id, state="provisioning", paid_at=order.paid_at or tx.now, **asked)
+    if order.asks:
+        tx.after_commit.append(metrics.PROVISIONING_RETRIES.inc)
     _save(tx, config, "provision_relay", replace(relay, awaits_payment=False, synced=False, sync_error=None))
 
 
 def _complete(tx: Tx, _config: Config, order: Order, _relay: Relay) -> None:
     tx.change(Order, order.id, state="active", error=None, ended_at=tx.now, is_open=False)
+    tx.after_commit.append(partial(metrics.PROVISIONING_SECONDS.observe, tx.now - (order.paid_at or tx.now)))
 
 
 def _expire(tx: Tx, config: Config, order: Order, relay: Relay) -> None:

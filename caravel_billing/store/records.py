@@ -12,6 +12,7 @@ InvoiceStatus = Literal["draft", "open", "paid", "void", "uncollectible", "close
 InvoiceReason = Literal["first", "renewal", "adjustment", "manual", "statement", "arrears"]
 PaymentMethod = Literal["wallet", "lightning", "card", "balance", "hand", "outside"]
 RoundStep = Literal["wallet", "card", "notice"]
+AttemptOutcome = Literal["paid", "failed", "processing", "superseded"]
 QuoteKind = Literal["auto", "manual", "deposit"]
 
 OWED: tuple[InvoiceStatus, ...] = ("open", "uncollectible", "closed")
@@ -263,8 +264,9 @@ class Attempt:
     started_at: int
     asks: int = 0
     answered: bool = False
+    alerted: bool = False  # the admins have been told that it is taking hours
     ended_at: int | None = None
-    outcome: Literal["paid", "failed", "processing", "superseded"] | None = None
+    outcome: AttemptOutcome | None = None
     reason: str | None = None
 
 

@@ -17,6 +17,7 @@ from caravel_billing.web.nip98 import signer_of
 _AUTHORIZATION = APIKeyHeader(
     name="Authorization", scheme_name="NIP-98", description="Nostr <event in base64>", auto_error=False
 )
+DocumentedToken = Annotated[str | None, Depends(_AUTHORIZATION)]
 
 
 @dataclass(frozen=True)
@@ -51,25 +52,23 @@ def request_signer(config: Config, request: Request, body: bytes | None) -> str:
     )
 
 
-async def _caller(
-    request: Request, parts: AppParts, _documented: Annotated[str | None, Depends(_AUTHORIZATION)]
-) -> Caller:
+async def signed_in(request: Request, parts: AppParts, _documented: DocumentedToken) -> Caller:
     pubkey = request_signer(parts.config, request, await request.body())
     return Caller(pubkey, is_admin=pubkey in parts.config.server.admins)
 
 
-SignedIn = Annotated[Caller, Depends(_caller)]
+SignedIn = Annotated[Caller, Depends(signed_in)]
 
 
-async def _check_admin(caller: SignedIn) -> None:
+async def check_admin(caller: SignedIn) -> None:
     if not caller.is_admin:
         raise Forbidden("This is only for the pubkeys in server.admins.")
 
 
-ADMINS_ONLY = [Depends(_check_admin)]
+ADMINS_ONLY = [Depends(check_admin)]
 
 
-async def _check_stripe(parts: AppParts, _caller: SignedIn) -> None:
+async def _check_stripe(parts: AppParts, signed_in: SignedIn) -> None:
     if parts.config.in_arrears:
         raise WithoutStripe
 

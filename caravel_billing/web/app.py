@@ -31,6 +31,7 @@ from caravel_billing.web.cors import Cors
 from caravel_billing.web.envelope import Failure, answer_error
 from caravel_billing.web.guards import answering_errors, capping_bodies
 from caravel_billing.web.limits import limiting_rates
+from caravel_billing.work.worker import Worker
 
 ROUTERS = (
     health.router,
@@ -56,7 +57,7 @@ class _App(FastAPI):
         return document
 
 
-def build_app(parts: Parts, stopping: anyio.Event | None = None) -> FastAPI:
+def build_app(parts: Parts, stopping: anyio.Event | None = None, worker: Worker | None = None) -> FastAPI:
     """Open event streams end once `stopping` is set."""
     app = _App(
         title="caravel-billing",
@@ -79,6 +80,7 @@ def build_app(parts: Parts, stopping: anyio.Event | None = None) -> FastAPI:
         ],
     )
     app.state.parts = parts
+    app.state.worker = worker
     app.state.stopping = stopping or anyio.Event()
     for router in ROUTERS:
         app.include_router(router)

@@ -1,8 +1,21 @@
 """Routes for whatever watches the daemon."""
 
-from fastapi import APIRouter
+import hmac
 
+import anyio
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import PlainTextResponse
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from caravel_billing import metrics
+from caravel_billing.errors import Unavailable
+from caravel_billing.store.transaction import Tx
+from caravel_billing.web.access import AppParts, DocumentedToken, check_admin, signed_in
 from caravel_billing.web.envelope import Ok
+from caravel_billing.web.gauges import read_gauges
+
+READY_SECONDS = 5
+STALL_SECONDS = 30
 
 router = APIRouter(tags=["health"])
 
@@ -11,3 +24,24 @@ router = APIRouter(tags=["health"])
 async def check_health() -> Ok[None]:
     """Answers for as long as the process does. It asks nothing of the database or of Stripe."""
     return Ok(data=None)
+
+
+@router.get("/readyz")
+async def check_readiness(request: Request, parts: AppParts) -> Ok[None]:
+    """503 unless the database answers and the workers make progress. Stripe and the wallet are not asked."""
+    with anyio.move_on_after(READY_SECONDS) as waiting:
+        await parts.db.read(Tx.setting, "")
+    worker = request.app.state.worker
+    if waiting.cancelled_caught or (worker and worker.is_stalled(STALL_SECONDS)):
+        raise Unavailable("The workers are making no progress.", code="not-ready")
+    return Ok(data=None)
+
+
+@router.get("/metrics", response_class=PlainTextResponse)
+async def get_metrics(request: Request, parts: AppParts, header: DocumentedToken) -> Response:
+    """For Prometheus, with `server.metrics_token` as a bearer token; or for an admin."""
+    token = parts.config.server.metrics_token.get_secret_value()
+    if not (token and hmac.compare_digest((header or "").encode(), f"Bearer {token}".encode())):
+        await check_admin(await signed_in(request, parts, header))
+    text = generate_latest(metrics.REGISTRY) + generate_latest(await parts.db.read(read_gauges))
+    return Response(text, media_type=CONTENT_TYPE_LATEST)

@@ -16,7 +16,7 @@ from caravel_billing.web.access import request_signer
 from caravel_billing.web.envelope import TooManyRequests, Unauthorized
 
 MAX_CALLERS = 50_000
-UNLIMITED_PATHS = (webhook.PATH, "/healthz")
+UNLIMITED_PATHS = (webhook.PATH, "/healthz", "/readyz")
 
 _SECOND_NS = 10**9
 _MINUTE_NS = 60 * _SECOND_NS

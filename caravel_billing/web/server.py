@@ -11,14 +11,17 @@ from caravel_billing.errors import Refused
 from caravel_billing.gateways.nostr.tasks import background_tasks
 from caravel_billing.parts import Parts
 from caravel_billing.web.app import build_app
+from caravel_billing.work.worker import Worker
 
 FINISH_SECONDS = 1  # for the requests in hand; Stripe sends again a webhook that got no answer
 
 
-async def serve(parts: Parts, *, on_ready: Callable[[], object], stopping: anyio.Event) -> None:
+async def serve(
+    parts: Parts, *, on_ready: Callable[[], object], stopping: anyio.Event, worker: Worker | None = None
+) -> None:
     """Calls `on_ready` once requests are being taken, and returns soon after `stopping` is set."""
     config = uvicorn.Config(
-        build_app(parts, stopping),
+        build_app(parts, stopping, worker),
         http="httptools",
         ws="none",
         lifespan="off",

@@ -20,6 +20,7 @@ MAX_WORKING = 32
 MAX_JOBS = 500  # counting those that only wait for a tenant's wallet or nostr relay, each with a socket
 POLL_SECONDS = 1.0
 STOP_SECONDS = 4.0
+STUCK_SECONDS = 600  # longer than any call can take, with all its retries
 MAX_BACK_OFF_SECONDS = 900
 
 
@@ -59,10 +60,19 @@ class Worker:
         self._lease_ms = lease_seconds * 1000
         self._jobs: dict[str, Job] = {}
         self._stopping = False
+        self._looked_at: float | None = None  # at the queue
+        self._moved_at = 0.0  # there was room for another job
 
     @property
     def is_idle(self) -> bool:
         return not self._jobs
+
+    def is_stalled(self, patience_seconds: float) -> bool:
+        """It cannot read the queue, or every job in hand is stuck."""
+        now = anyio.current_time()
+        if self._looked_at is None:  # it has yet to begin
+            return False
+        return now - self._looked_at > patience_seconds or now - self._moved_at > STUCK_SECONDS
 
     def wake(self) -> None:
         self._db.signal(queue.SIGNAL)
@@ -73,6 +83,7 @@ class Worker:
         self.wake()
 
     async def run(self) -> None:
+        self._looked_at = self._moved_at = anyio.current_time()
         async with anyio.create_task_group() as renewing:
             renewing.start_soon(self._renew_leases)
             async with anyio.create_task_group() as jobs:
@@ -80,6 +91,7 @@ class Worker:
                     woken = self._db.next_signal(queue.SIGNAL)
                     try:
                         wait_seconds = await self._start_due(jobs)
+                        self._looked_at = anyio.current_time()
                     except DatabaseUnavailable as error:
                         log.error("work_not_claimed", reason=str(error))
                         wait_seconds = POLL_SECONDS
@@ -113,6 +125,8 @@ class Worker:
         """Starts what there is room for, and says how long to wait before looking again."""
         working = sum(not job.is_waiting for job in self._jobs.values())
         room = min(MAX_WORKING - working, MAX_JOBS - len(self._jobs))
+        if room > 0:
+            self._moved_at = anyio.current_time()
         due_at_ms = await self._db.read(queue.next_due_ms) if room > 0 else None
         if due_at_ms is None:
             return POLL_SECONDS

@@ -7,7 +7,7 @@ import pytest
 import stripe
 
 from caravel_billing.gateways.provider import CardDeclined, ProviderMissing, ProviderRefused
-from caravel_billing.gateways.stripe import parsing
+from caravel_billing.gateways.stripe import cards, parsing
 from caravel_billing.gateways.stripe.calls import StripeCalls
 
 RECORDED = Path(__file__).resolve().parents[3] / "shared/stripe-recorded"
@@ -69,7 +69,7 @@ def test_every_item_is_read():
 
 def test_every_payment_method_is_read():
     for body in objects("payment_method"):
-        card = parsing.card(body, body["id"])
+        card = cards.card_of(body, body["id"])
         assert card.brand and card.is_default
         assert len(card.last4) == (4 if body["type"] == "card" else 0)
 

@@ -19,6 +19,8 @@ ADMIN = (401, 403, 403, 200)
 ACCESS = {
     "POST /stripe/webhook": (400, 400, 400, 400),  # only Stripe's signature counts
     "GET /healthz": ANYONE,
+    "GET /readyz": ANYONE,
+    "GET /metrics": ADMIN,
     "GET /plans": ANYONE,
     "GET /plans/{id}": ANYONE,
     "GET /identity": SIGNED_IN,

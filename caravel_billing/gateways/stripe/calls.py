@@ -8,6 +8,7 @@ import anyio
 import stripe
 from tenacity import AsyncRetrying, retry_if_exception, stop_after_attempt, wait_random_exponential
 
+from caravel_billing import metrics
 from caravel_billing.gateways.provider import (
     CardDeclined,
     ProviderFailed,
@@ -105,7 +106,12 @@ class StripeCalls:
         endpoint = f"{method} {endpoint_of(path)}"
         await self._endpoints.setdefault(endpoint, Pace(self._endpoint_rate)).wait()
         await self._overall.wait()
-        response = await self._client.raw_request_async(method, path, **params)
+        try:
+            response = await self._client.raw_request_async(method, path, **params)
+        except stripe.StripeError as error:
+            metrics.STRIPE_REQUESTS.labels(method, error.http_status or 0).inc()
+            raise
+        metrics.STRIPE_REQUESTS.labels(method, response.code).inc()
         data: Json = response.data
         return data
 

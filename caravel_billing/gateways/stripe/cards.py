@@ -27,13 +27,13 @@ class StripeCards:
             return []
         default_id = dig(customer, "invoice_settings", "default_payment_method")
         listed = await self.calls.all(f"/v1/customers/{customer_id}/payment_methods", {})
-        return [_card(each, default_id) for each in listed]
+        return [card_of(each, default_id) for each in listed]
 
     async def find_card(self, card_id: str) -> Card | None:
         if not _CARD_ID.fullmatch(card_id):
             return None
         body = await self.calls.find(f"/v1/payment_methods/{card_id}")
-        return _card(body, None) if body and body["type"] == "card" else None
+        return card_of(body, None) if body and body["type"] == "card" else None
 
     async def attach_card(self, customer_id: str, card: Card, *, key: str) -> None:
         params: p.PaymentMethodAttachParams = {"customer": customer_id}
@@ -80,7 +80,7 @@ class StripeCards:
         }
 
 
-def _card(body: Json, default_id: str | None) -> Card:
+def card_of(body: Json, default_id: str | None) -> Card:
     details = body.get("card") or {}
     return Card(
         id=body["id"],

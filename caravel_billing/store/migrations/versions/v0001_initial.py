@@ -101,6 +101,7 @@ def _attempts() -> None:
         sa.Column("started_at", sa.BigInteger(), nullable=False),
         sa.Column("asks", sa.BigInteger(), nullable=False),
         sa.Column("answered", sa.Boolean(), nullable=False),
+        sa.Column("alerted", sa.Boolean(), nullable=False),
         sa.Column("ended_at", sa.BigInteger(), nullable=True),
         sa.Column("outcome", sa.Text(), nullable=True),
         sa.Column("reason", sa.Text(), nullable=True),

@@ -1,0 +1,70 @@
+"""Tells the admins, once for each outage, when the operator's own side keeps payments from being made."""
+
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+
+from caravel_billing.clock import DAY, HOUR, MINUTE
+from caravel_billing.config import Config
+from caravel_billing.gateways.lightning import RateUnavailable, WalletUnavailable
+from caravel_billing.parts import Parts
+from caravel_billing.store.database import DatabaseUnavailable
+from caravel_billing.store.records import Attempt, Setting, settings
+from caravel_billing.store.transaction import Tx
+from caravel_billing.tenants.account import Account
+from caravel_billing.tenants.notify import alert_admins
+from caravel_billing.tenants.turn import Step, Turn
+
+WALLET = "wallet_down_since"
+RATES = "rates_down_since"
+PATIENCE_SECONDS = 10 * MINUTE
+UNKNOWN_SECONDS = 2 * HOUR
+
+
+@asynccontextmanager
+async def watching(parts: Parts) -> AsyncIterator[None]:
+    """Stands around calls to the operator's wallet and to the rate sources."""
+    try:
+        yield
+    except (WalletUnavailable, RateUnavailable) as error:
+        with suppress(DatabaseUnavailable):
+            await parts.db.write(_note, parts.config, error)
+        raise
+
+
+def is_over(tx: Tx, *names: str) -> None:
+    for name in names:
+        if tx.setting(name):
+            tx.remove(Setting, settings.c.name == name)
+
+
+def steps(account: Account) -> Iterator[Step]:
+    for attempt in account.attempts:
+        if not attempt.alerted:
+            summary = f"tell the admins that the payment of {attempt.invoice_id} is unknown"
+            yield Step(summary, partial(_alert_unknown, attempt), attempt.started_at + UNKNOWN_SECONDS)
+
+
+def _note(tx: Tx, config: Config, error: Exception) -> None:
+    name, what = (
+        (WALLET, "Your wallet has") if isinstance(error, WalletUnavailable) else (RATES, "The rates have")
+    )
+    tx.add_new(Setting(name, str(tx.now)))
+    since = int(tx.setting(name) or tx.now)
+    if tx.now - since >= PATIENCE_SECONDS:
+        text = f"{what} failed for {(tx.now - since) // MINUTE} minutes, so no one can pay by Lightning."
+        alert_admins(tx, config, f"{name}:{since}", f"{text} {error} Run `caravel-billing doctor`.")
+
+
+async def _alert_unknown(attempt: Attempt, turn: Turn) -> None:
+    def store(tx: Tx) -> None:
+        tx.change(Attempt, attempt.id, alerted=True)
+        # One outage leaves many unknown, and one message is enough for them all.
+        outage = tx.setting(WALLET) if attempt.method == "wallet" else None
+        text = (
+            f"A {attempt.method} payment of invoice {attempt.invoice_id} has been unknown for two hours, and "
+            f"others may be. They wait, and are not collected again. See `caravel-billing invoices show`."
+        )
+        alert_admins(tx, turn.config, f"unknown:{attempt.method}:{outage or tx.now // DAY}", text)
+
+    await turn.write(store)

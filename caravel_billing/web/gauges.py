@@ -1,0 +1,36 @@
+"""The metrics that are read from the database, and so are the same on every daemon."""
+
+from prometheus_client import CollectorRegistry, Gauge
+from sqlalchemy import ColumnElement, func, select
+
+from caravel_billing.store.records import attempts, notices, runs, work
+from caravel_billing.store.transaction import Tx
+
+
+def read_gauges(tx: Tx) -> CollectorRegistry:
+    registry = CollectorRegistry()
+
+    def gauge(name: str, meaning: str, value: float) -> None:
+        Gauge(f"caravel_{name}", meaning, registry=registry).set(value)
+
+    def count(*where: ColumnElement[bool]) -> int:
+        return int(tx.scalar(select(func.count()).where(*where)))
+
+    due_at_ms = tx.scalar(select(func.min(work.c.due_at_ms)).where(work.c.due_at_ms.is_not(None)))
+    waited_ms = max(0, tx.now_ms - (due_at_ms or tx.now_ms))
+    unknown = attempts.c.ended_at.is_(None) & ((attempts.c.asks > 0) | (attempts.c.method == "card"))
+    gauge("oldest_due_work_seconds", "How long the work that is most overdue has waited.", waited_ms / 1000)
+    gauge("failing_work", "Tenants and jobs whose last try failed.", count(work.c.failures > 0))
+    gauge("unknown_payments", "Attempts whose outcome is not yet known.", count(unknown))
+    gauge("undelivered_dms", "DMs that no nostr relay has accepted yet.", count(notices.c.ended_at.is_(None)))
+    successes = Gauge(
+        "caravel_schedule_last_success_timestamp_seconds",
+        "When each last finished.",
+        ["schedule"],
+        registry=registry,
+    )
+    for name, at in tx.pairs(
+        select(runs.c.schedule, func.max(runs.c.finished_at)).group_by(runs.c.schedule)
+    ).items():
+        successes.labels(name).set(at)
+    return registry
