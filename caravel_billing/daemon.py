@@ -25,6 +25,8 @@ from caravel_billing.subscriptions import sweep
 from caravel_billing.tenants.activity import ANNOUNCE
 from caravel_billing.tenants.fitness import check_fitness
 from caravel_billing.tenants.notify import NOTICES
+from caravel_billing.upkeep.pruning import pruning_schedule
+from caravel_billing.upkeep.rotation import note_daemons_key
 from caravel_billing.usage.schedules import usage_schedules
 from caravel_billing.web.server import serve
 from caravel_billing.work import queue, schedules
@@ -48,7 +50,12 @@ class Daemon:
         self._scheduler = Scheduler(
             parts.db,
             parts.clock,
-            [*_schedules(parts), *usage_schedules(parts), report_schedule(parts.db, config)],
+            [
+                *_schedules(parts),
+                *usage_schedules(parts),
+                pruning_schedule(parts.db),
+                report_schedule(parts.db, config),
+            ],
         )
         handlers: dict[str, Handler] = {
             queue.TENANT: partial(run_pass, parts),
@@ -65,6 +72,7 @@ class Daemon:
         await self.parts.db.read(check_fitness, self.parts.config)
         if not self.parts.config.in_arrears:
             await self.parts.db.write(arrears.forget_windows)
+        await self.parts.db.write(note_daemons_key, self.parts.vault)
         await self.parts.db.write(self._scheduler.start)
 
     async def run(self, on_ready: Callable[[], object] | None = None) -> None:

@@ -12,8 +12,10 @@ from caravel_billing.cli import (
     audit,
     coupons,
     credit,
+    db,
     doctor,
     exits,
+    import_caravel,
     init,
     price,
     reconcile,
@@ -38,10 +40,12 @@ app.command()(reconcile.reconcile)
 app.command()(audit.audit)
 app.command()(report.report)
 app.command()(sandbox.sandbox)
+app.command()(import_caravel.import_caravel)
 app.add_typer(credit.app, name="credit")
 app.add_typer(coupons.app, name="coupons")
 app.add_typer(price.app, name="price")
 app.add_typer(statements.app, name="statements")
+app.add_typer(db.app, name="db")
 
 
 @app.callback()

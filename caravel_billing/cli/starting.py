@@ -13,12 +13,14 @@ T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
 
-def configure(context: typer.Context, log_level: str = "warning") -> "Config":
+def configure(
+    context: typer.Context, log_level: str = "warning", *, needs_webhook_secret: bool = True
+) -> "Config":
     """Loads the file that `--config` names, and keeps its secrets out of the log."""
-    from caravel_billing.config import load_config
+    from caravel_billing.config.loading import config_path, read_config
     from caravel_billing.logs import configure_logging
 
-    config = load_config(context.obj)
+    config = read_config(config_path(context.obj), needs_webhook_secret=needs_webhook_secret)
     configure_logging(log_level, secrets=config.reveal_secrets())
     return config
 
@@ -29,13 +31,17 @@ def run_async(work: Callable[[*Args], Awaitable[T]], *args: *Args) -> T:
     return anyio.run(work, *args, backend_options={"use_uvloop": True})
 
 
-def with_database(config: "Config", work: Callable[["Database"], Awaitable[T]]) -> T:
+def with_database(
+    config: "Config", work: Callable[["Database"], Awaitable[T]], *, only_looking: bool = False
+) -> T:
     """For a command that needs no gateway. A daemon takes up whatever work it marks due."""
     from caravel_billing.clock import Clock
     from caravel_billing.store.opening import open_database
 
     async def opened() -> T:
-        async with open_database(config.database.url.get_secret_value(), Clock()) as db:
+        async with open_database(
+            config.database.url.get_secret_value(), Clock(), only_looking=only_looking
+        ) as db:
             return await work(db)
 
     return run_async(opened)

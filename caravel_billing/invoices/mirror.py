@@ -90,12 +90,9 @@ def save_invoice(tx: Tx, old: Invoice | None, new: Invoice) -> None:
         _settled(tx, new)
 
 
-def _store(tx: Tx, config: Config, pubkey: str, remote: RemoteInvoice) -> None:
-    old = tx.get(Invoice, remote.id)
-    if remote.currency != config.billing.currency or (old and old.is_final):
-        return
+def mirrored_invoice(tx: Tx, pubkey: str, remote: RemoteInvoice) -> Invoice:
     served = [line for line in remote.lines if not line.proration and not line.reference] or remote.lines
-    told = Invoice(
+    return Invoice(
         id=remote.id,
         tenant=pubkey,
         customer=remote.customer_id or None,
@@ -117,10 +114,16 @@ def _store(tx: Tx, config: Config, pubkey: str, remote: RemoteInvoice) -> None:
         payment_id=remote.payment_id,
         paid_by=_paid_by(tx, remote),
     )
+
+
+def _store(tx: Tx, config: Config, pubkey: str, remote: RemoteInvoice) -> None:
+    old = tx.get(Invoice, remote.id)
+    if remote.currency != config.billing.currency or (old and old.is_final):
+        return
     ours = {name: getattr(old, name) for name in r.COLLECTION_FIELDS} if old else {}
     if old and old.reason == "arrears":  # its period is its window, whatever its lines cover
         ours |= {"period_start": old.period_start, "period_end": old.period_end}
-    save_invoice(tx, old, replace(told, **ours))
+    save_invoice(tx, old, replace(mirrored_invoice(tx, pubkey, remote), **ours))
 
 
 def _reason(tx: Tx, remote: RemoteInvoice) -> r.InvoiceReason:

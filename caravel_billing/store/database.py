@@ -62,6 +62,11 @@ class Database(ABC):
         """Held while a daemon runs. Gives True when there can be no other."""
         yield False
 
+    @contextmanager
+    def without_daemon(self, cure: str) -> Iterator[bool]:
+        """Refuses while a daemon runs, and keeps one from starting. Gives False where that is not known."""
+        yield False
+
     async def keep_company(self) -> None:
         """Where there can be several daemons: passes signals between them, and frees a frozen one's locks."""
         return

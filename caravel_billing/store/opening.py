@@ -1,7 +1,7 @@
 """Opens the configured database and brings its schema up to date."""
 
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 from pathlib import Path
 
 import anyio
@@ -31,33 +31,42 @@ async def open_database(
 
         database = PostgresDatabase(url, clock, lease_seconds=lease_seconds)
     try:
-        await (database.read(_require_current) if only_looking else database.write(migrate))
+        await _bring_up_to_date(database, only_looking)
         yield database
     finally:
         with anyio.CancelScope(shield=True):
             await database.close()
 
 
-def _require_current(tx: Tx) -> None:
-    version = MigrationContext.configure(tx.connection).get_current_revision()
-    if version != ScriptDirectory(str(MIGRATIONS)).get_current_head():
+async def _bring_up_to_date(database: Database, only_looking: bool) -> None:
+    version = await database.read(_known_version)
+    if version == ScriptDirectory(str(MIGRATIONS)).get_current_head():
+        return
+    if only_looking:
         raise ConfigError(
             ["database.url: its schema is not this version's: check the URL, or start this version's daemon"]
         )
+    cure = "it is an older version, so stop it before this one changes the schema"
+    with database.without_daemon(cure) if version else nullcontext():
+        await database.write(migrate)
 
 
-def migrate(tx: Tx) -> None:
-    tx.lock("migrate")
-    config = AlembicConfig(attributes={"connection": tx.connection})
-    config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
-    scripts = ScriptDirectory.from_config(config)
+def _known_version(tx: Tx) -> str | None:
     version = MigrationContext.configure(tx.connection).get_current_revision()
-    if version is not None and version not in {script.revision for script in scripts.walk_revisions()}:
+    known = {script.revision for script in ScriptDirectory(str(MIGRATIONS)).walk_revisions()}
+    if version is not None and version not in known:
         raise ConfigError(
             [
                 f"database.url: its schema ({version}) is newer than this program knows: "
                 "upgrade caravel-billing, or restore a backup made by this version"
             ]
         )
-    if version != scripts.get_current_head():
+    return version
+
+
+def migrate(tx: Tx) -> None:
+    tx.lock("migrate")
+    config = AlembicConfig(attributes={"connection": tx.connection})
+    config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
+    if _known_version(tx) != ScriptDirectory.from_config(config).get_current_head():
         command.upgrade(config, "head")

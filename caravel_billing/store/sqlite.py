@@ -47,17 +47,32 @@ class SqliteDatabase(Database):
             await anyio.to_thread.run_sync(thread.shutdown)
         self._engine.dispose()
 
+    def run_here(self, transaction: Callable[[Connection], T], mode: Mode) -> T:
+        """On the caller's thread, so that it can stay open inside another database's transaction."""
+        return self._run(transaction, mode)
+
     @contextmanager
     def as_daemon(self) -> Iterator[bool]:
+        refusal = (
+            f"Another daemon is already running on {self.path}. SQLite serves one: "
+            "stop the other, or use PostgreSQL to run several."
+        )
+        with self._locked(fcntl.LOCK_EX, refusal):
+            yield True
+
+    @contextmanager
+    def without_daemon(self, cure: str) -> Iterator[bool]:
+        with self._locked(fcntl.LOCK_SH, f"A daemon is running on {self.path}: {cure}."):
+            yield True
+
+    @contextmanager
+    def _locked(self, how: int, refusal: str) -> Iterator[None]:
         with open(f"{self.path}.lock", "a") as lock:
             try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(lock, how | fcntl.LOCK_NB)
             except BlockingIOError:
-                raise Refused(
-                    f"Another daemon is already running on {self.path}. SQLite serves one: "
-                    "stop the other, or use PostgreSQL to run several."
-                ) from None
-            yield True
+                raise Refused(refusal) from None
+            yield
 
     def _run(self, transaction: Callable[[Connection], T], mode: Mode) -> T:
         try:

@@ -1,5 +1,6 @@
 """Encrypts tenants' wallet URLs, so that a copy of the database alone can spend nothing."""
 
+import hashlib
 from collections.abc import Sequence
 
 from cryptography.fernet import Fernet, InvalidToken, MultiFernet
@@ -16,7 +17,17 @@ class Vault:
 
     def __init__(self, keys: Sequence[str]) -> None:
         # Fernet takes only URL-safe base64, and `openssl rand -base64` writes the standard kind.
-        self._keys = MultiFernet([Fernet(key.replace("+", "-").replace("/", "_")) for key in keys])
+        url_safe = [key.replace("+", "-").replace("/", "_") for key in keys]
+        self._keys = MultiFernet([Fernet(key) for key in url_safe])
+        self._first = Fernet(url_safe[0])
+        self.fingerprint = hashlib.sha256(url_safe[0].encode()).hexdigest()[:16]  # of the first key
+
+    def is_under_first_key(self, sealed: str) -> bool:
+        try:
+            self._first.decrypt(sealed)
+        except InvalidToken:
+            return False
+        return True
 
     def seal(self, text: str) -> str:
         return self._keys.encrypt(text.encode()).decode()

@@ -15,6 +15,7 @@ from caravel_billing.parts import Parts
 from caravel_billing.store.records import StreamRecord
 from caravel_billing.store.transaction import Tx
 from caravel_billing.stream.topics import Change, read_change
+from caravel_billing.upkeep.pruning import stream_horizon
 from caravel_billing.validation import storable
 
 EVENTS_PER_TRANSACTION = 100  # few enough that a webhook does not wait long behind a catch-up
@@ -31,6 +32,11 @@ class _Arrival:
     @property
     def order(self) -> tuple[int, int]:
         return self.event.created_at, self.change.seq if isinstance(self.change, Change) else 0
+
+    def could_count_twice(self, horizon: int) -> bool:
+        """A new cursor reads everything again, also events whose ids have been pruned."""
+        is_repeatable = isinstance(self.change, str) or self.change.is_repeatable
+        return not is_repeatable and self.event.created_at < horizon
 
 
 async def follow_platform(parts: Parts, stream: NostrStream, *, on_caught_up: Callable[[], object]) -> None:
@@ -102,7 +108,8 @@ async def _commit(parts: Parts, arrivals: Sequence[_Arrival]) -> None:
 
 def _apply_new(tx: Tx, config: Config, arrivals: Sequence[_Arrival]) -> dict[str, str]:
     """Gives the reason for each refusal, by event id."""
-    by_id = {arrival.event.id: arrival for arrival in arrivals}
+    horizon = stream_horizon(tx)
+    by_id = {arrival.event.id: arrival for arrival in arrivals if not arrival.could_count_twice(horizon)}
     new_ids = tx.add_all_new(
         [
             StreamRecord(event_id, storable(arrival.event.topic[:MAX_TOPIC_CHARS]), tx.now)

@@ -26,6 +26,7 @@ _Name = Annotated[str, Field(max_length=256, pattern=r"^\P{Cc}*$")]
 class Change:
     apply: Callable[[Tx, Config], str | None]  # gives why a part was refused; raises only before it writes
     seq: int = 0  # orders the events of one second
+    is_repeatable: bool = True  # applying it again changes nothing, however much later
 
 
 class _RelayState(BaseModel):
@@ -81,7 +82,7 @@ def _read_usage(text: str, sent_at: int) -> Change:
         reasons = [f"Report {each.id or each.index}: {each.reason}" for each in refused[:MAX_REASONS]]
         return " ".join([f"Reports refused: {len(refused)}.", *reasons]) if refused else None
 
-    return Change(apply, MAX_SEQ)  # after that second's relay events, which may make its relays
+    return Change(apply, MAX_SEQ, is_repeatable=False)  # after that second's relay events, which it may need
 
 
 TOPICS: Mapping[str, Callable[[str, int], Change]] = {

@@ -76,9 +76,12 @@ class Signer:
             raise _cannot_encrypt() from None
 
     def decrypt(self, event: Event, encryption: Encryption = Encryption.NIP44) -> str | None:
+        return self.decrypt_from(event.pubkey, event.content, encryption)
+
+    def decrypt_from(self, pubkey: str, text: str, encryption: Encryption = Encryption.NIP44) -> str | None:
         decrypt = self._keys.nip44_decrypt if encryption is Encryption.NIP44 else self._keys.nip04_decrypt
         try:
-            return decrypt(sdk.PublicKey.parse(event.pubkey), event.content)
+            return decrypt(sdk.PublicKey.parse(pubkey), text)
         except (sdk.NostrSdkError, sdk.InternalError):
             return None
 

@@ -1,0 +1,97 @@
+"""`db`: looking after the database."""
+
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from caravel_billing.cli.exits import FAILURE
+from caravel_billing.cli.output import JsonOption, print_json
+from caravel_billing.cli.starting import configure, with_database
+from caravel_billing.errors import InvalidInput, NotFound
+
+if TYPE_CHECKING:
+    from caravel_billing.config import Config
+
+app = typer.Typer(no_args_is_help=True, help="Back up, move and prune the database, or change its key.")
+
+
+@app.command()
+def backup(
+    context: typer.Context,
+    file: Annotated[Path, typer.Argument(help="A new file, which will be a SQLite database.")],
+    as_json: JsonOption = False,
+) -> None:
+    """Write a consistent copy, even while the daemon runs."""
+    from caravel_billing.store.copying import back_up
+
+    counts = with_database(_configure(context), lambda db: back_up(db, file), only_looking=True)
+    advice = "Keep the configuration too: its keys open the wallets."
+    _print(counts, as_json, f"Backed up {sum(counts.values()):,} rows to {file}. {advice}")
+
+
+@app.command()
+def copy(
+    context: typer.Context,
+    url: Annotated[str, typer.Argument(help="An empty database, as postgresql://USER@HOST/NAME.")],
+    as_json: JsonOption = False,
+) -> None:
+    """Copy the SQLite database into PostgreSQL. Stop the daemon first."""
+    from caravel_billing.store.copying import copy_to_postgres
+
+    target = _postgres_url(url)
+    counts = with_database(_configure(context), lambda db: copy_to_postgres(db, target))
+    advice = "Set database.url to the new database before you start the daemon."
+    _print(counts, as_json, f"Copied and counted {sum(counts.values()):,} rows. {advice}")
+
+
+@app.command("rotate-key")
+def rotate_key(context: typer.Context, as_json: JsonOption = False) -> None:
+    """Encrypt every stored wallet under the first of database.encryption_keys."""
+    from caravel_billing.store.vault import Vault
+    from caravel_billing.upkeep import rotation
+
+    config = _configure(context)
+    vault = Vault([key.get_secret_value() for key in config.database.encryption_keys])
+    done = with_database(config, lambda db: rotation.rotate_key(db, vault))
+    verdict = "The other keys can go from the configuration. Backups made before now still need them."
+    if done.undecryptable:
+        cure = "No key opens these tenants' wallets. Put its key back, or have them connect a wallet again:"
+        verdict = "\n".join([cure, *done.undecryptable])
+    summary = f"Wallets encrypted anew: {done.rotated}. Already under the first key: {done.already_current}."
+    _print(asdict(done), as_json, f"{summary}\n{verdict}")
+    if done.undecryptable:
+        raise typer.Exit(FAILURE)
+
+
+@app.command()
+def prune(context: typer.Context, as_json: JsonOption = False) -> None:
+    """Delete old events and other spent bookkeeping, as the daemon does daily."""
+    from caravel_billing.upkeep import pruning
+
+    counts = with_database(_configure(context), pruning.prune)
+    _print(counts, as_json, f"Rows deleted: {', '.join(f'{name} {n:,}' for name, n in counts.items())}.")
+
+
+def _configure(context: typer.Context) -> "Config":
+    config = configure(context)
+    path = config.database.sqlite_path
+    if path and not os.path.exists(path):  # opening would make one, and its backup would look like success
+        raise NotFound(f"There is no database at {path}: check database.url.")
+    return config
+
+
+def _postgres_url(text: str) -> str:
+    scheme, separator, rest = text.strip().partition("://")
+    if not separator or scheme.lower().partition("+")[0] not in ("postgres", "postgresql"):
+        raise InvalidInput("The target must be postgresql://USER@HOST/NAME. For a file, use `db backup`.")
+    return f"postgresql://{rest}"
+
+
+def _print(data: object, as_json: bool, sentence: str) -> None:
+    if as_json:
+        print_json(data)
+    else:
+        print(sentence)

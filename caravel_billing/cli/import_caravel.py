@@ -1,0 +1,54 @@
+"""`import-caravel`: moving in from a Caravel backend."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from caravel_billing.cli.arguments import AdminOption, admin_identity
+from caravel_billing.cli.exits import FAILURE
+from caravel_billing.cli.output import JsonOption, print_json, print_table
+from caravel_billing.cli.starting import configure, run_async
+
+if TYPE_CHECKING:
+    from caravel_billing.importing.findings import Outcome
+
+
+def import_caravel(
+    context: typer.Context,
+    db: Annotated[Path, typer.Argument(help="Caravel's SQLite file, which is only read.")],
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would be imported.")] = False,
+    force: Annotated[bool, typer.Option("--force", help="Accept the changes that it lists.")] = False,
+    admin: AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Take over the tenants, relays and subscriptions of a Caravel backend."""
+    from caravel_billing.clock import Clock
+    from caravel_billing.importing import takeover
+    from caravel_billing.wiring import open_parts
+
+    config, who = configure(context), admin_identity(admin)
+
+    async def run() -> "Outcome":
+        async with open_parts(config, Clock()) as parts:
+            return await takeover.import_caravel(parts, db, admin=who, dry_run=dry_run, force=force)
+
+    outcome = run_async(run)
+    if as_json:
+        print_json(asdict(outcome))
+    else:
+        if outcome.findings:
+            print_table([asdict(each) for each in outcome.findings])
+        print(_verdict(outcome, force))
+    if outcome.is_refused(force=force):
+        raise typer.Exit(FAILURE)
+
+
+def _verdict(outcome: "Outcome", force: bool) -> str:
+    if outcome.has("problem"):
+        return "Nothing was imported: mend each problem first."
+    if outcome.is_refused(force=force):
+        return "Nothing was imported: mend the cause of each change, or accept them with --force."
+    verb = "Imported" if outcome.imported else "A real run would import"
+    return f"{verb} what is new: tenants {outcome.tenants:,}, relays {outcome.relays:,}."

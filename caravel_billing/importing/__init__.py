@@ -1,0 +1,1 @@
+"""Taking over from a Caravel backend: its SQLite file, and what it made in Stripe."""

@@ -1,0 +1,1 @@
+"""Looking after the database: pruning it, and changing its encryption key."""
