@@ -18,7 +18,7 @@ def use_by_meter(tx: Tx, config: Config, month: int, before: int) -> list[MeterU
     u = uses.c
     sums = [_sum(tx, each) for each in (u.quantity, u.microcredits, u.charged_microcents)]
     query = select(u.meter, *sums).where(u.month == month).group_by(u.meter)
-    found = {meter: [int(each) for each in totals] for meter, *totals in tx.execute(query)}
+    found = {meter: [int(each) for each in totals] for meter, *totals in tx.connection.execute(query)}
     result = []
     for meter_id in dict.fromkeys([*config.meters_by_id, *sorted(found)]):
         counted, microcredits, microcents = found.get(meter_id, (0, 0, 0))
@@ -40,7 +40,7 @@ def _size(tx: Tx, meter_id: str, before: int) -> int | None:
         .join(relays, relays.c.id == r.relay)
         .where(r.meter == meter_id, r.value > 0)
     )
-    total, tenants = tx.execute(query).one()
+    total, tenants = tx.connection.execute(query).one()
     return None if 0 < tenants < MIN_TENANTS_IN_A_SIZE else int(total or 0)
 
 

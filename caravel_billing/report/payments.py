@@ -83,7 +83,7 @@ def _surplus(tenant: ColumnElement[str], *where: ColumnElement[bool]) -> ColumnE
     return total.where(ledger.c.tenant == tenant, ledger.c.type == "surplus", *where).scalar_subquery()
 
 
-def _by_lightning(end: int) -> Select[Any]:
+def _by_lightning(end: int) -> Select[*tuple[Any, ...]]:
     q, source = quotes.c, ledger.c.source
     from_it = (source == "quote:" + q.payment_hash) | source.startswith("payment:" + q.payment_hash)
     return select(
@@ -101,14 +101,14 @@ def _by_lightning(end: int) -> Select[Any]:
     )
 
 
-def _by_hand() -> Select[Any]:
+def _by_hand() -> Select[*tuple[Any, ...]]:
     p = payments.c
     trimmed = _surplus(p.tenant, ledger.c.source.startswith("payment:" + p.id + ":"))
     columns = (p.created_at, p.tenant, p.invoice_id, p.method, p.amount, p.id, trimmed, p.note)
     return select(*columns, null(), null(), null()).where(p.method == "hand")
 
 
-def _through_stripe(tx: Tx) -> Select[Any]:
+def _through_stripe(tx: Tx) -> Select[*tuple[Any, ...]]:
     """Dated by when we learned of each, so that late news leaves a month that is over as it was.
 
     The exception is the history of an account that we took over, which stays in its own months.

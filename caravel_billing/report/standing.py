@@ -36,7 +36,7 @@ def recurring(tx: Tx, config: Config, before: int) -> list[Recurring]:
         .order_by(states.c.resource_type.desc(), states.c.plan)
     )
     found = []
-    for kind, plan_id, active in tx.execute(counts):
+    for kind, plan_id, active in tx.connection.execute(counts):
         product = (config.addons_by_id if kind == "addon" else config.plans_by_id).get(plan_id)
         amount = product.amount * active if product else None
         found.append(Recurring(plan=plan_id, kind=kind, active=active, amount=amount))
@@ -63,7 +63,8 @@ def owed(tx: Tx, before: int) -> list[Owed]:
         .subquery()
     )
     sums = select(debts.c.age, func.count(), func.sum(debts.c.amount)).where(debts.c.amount > 0)
-    found = {name: (count, int(total)) for name, count, total in tx.execute(sums.group_by(debts.c.age))}
+    rows = tx.connection.execute(sums.group_by(debts.c.age))
+    found = {name: (count, int(total)) for name, count, total in rows}
     by_age = {name: found.get(name, (0, 0)) for name in AGES}
     return [Owed(days=name, invoices=count, amount=total) for name, (count, total) in by_age.items()]
 
