@@ -35,7 +35,8 @@ async def test_a_tenant_hears_of_the_failure_the_last_day_the_suspension_and_its
     await world.advance_to(failed_at + 9 * DAY)
     await world.add_wallet(tenant)
     await world.advance(days=3)
-    told = [message for message in world.messenger.sent if "received your payment" not in message.text]
+    theirs = [message for message in world.messenger.sent if message.recipient == tenant]
+    told = [message for message in theirs if "received your payment" not in message.text]
     assert [(message.sent_at - failed_at) // HOUR for message in told] == [0, 144, 168, 216]
     assert len(set(world.messages(tenant))) == 4 + 2  # a receipt for the debt, and one for the new month
 
