@@ -1,7 +1,7 @@
 """Builds the real parts from a configuration. Nothing here calls out until it is used."""
 
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 
 from caravel_billing.clock import Clock
 from caravel_billing.collection.quotes import check_soon
@@ -9,6 +9,7 @@ from caravel_billing.config import Config
 from caravel_billing.gateways.nostr.dm import NostrMessenger
 from caravel_billing.gateways.nostr.nwc import NwcOperatorWallet, NwcTenantWallets
 from caravel_billing.gateways.rates import SOURCES, MedianRates, RateSource
+from caravel_billing.gateways.stripe.calls import StripeCalls
 from caravel_billing.gateways.stripe.provider import StripeProvider, connect
 from caravel_billing.invoices.own_books import OwnBooks
 from caravel_billing.keys import pubkey_of
@@ -47,7 +48,7 @@ async def open_parts(config: Config, clock: Clock, *, only_looking: bool = False
             tenant_wallets=NwcTenantWallets(
                 pay_timeout_seconds=lightning.pay_timeout, allow_private=nostr.allow_private_relays
             ),
-            rates=await enter(_rates(config, clock)),
+            rates=await enter(median_rates(config, clock)),
             messenger=NostrMessenger(
                 robot_secret, indexer_relays=nostr.indexer_relays, allow_private=nostr.allow_private_relays
             ),
@@ -56,14 +57,19 @@ async def open_parts(config: Config, clock: Clock, *, only_looking: bool = False
 
 @asynccontextmanager
 async def _stripe(config: Config) -> AsyncIterator[StripeProvider]:
-    stripe, robot = config.stripe, pubkey_of(config.nostr.robot_secret.get_secret_value())
-    usual_pace = TEST_REQUESTS_PER_SECOND if stripe.is_test_mode else LIVE_REQUESTS_PER_SECOND
-    key = stripe.secret_key.get_secret_value()
-    async with connect(key, stripe.api_base, stripe.requests_per_second or usual_pace) as calls:
+    robot = pubkey_of(config.nostr.robot_secret.get_secret_value())
+    async with stripe_calls(config) as calls:
         yield StripeProvider(calls, installation=robot, currency=config.billing.currency)
 
 
-def _rates(config: Config, clock: Clock) -> MedianRates:
+def stripe_calls(config: Config) -> AbstractAsyncContextManager[StripeCalls]:
+    stripe = config.stripe
+    usual_pace = TEST_REQUESTS_PER_SECOND if stripe.is_test_mode else LIVE_REQUESTS_PER_SECOND
+    key = stripe.secret_key.get_secret_value()
+    return connect(key, stripe.api_base, stripe.requests_per_second or usual_pace)
+
+
+def median_rates(config: Config, clock: Clock) -> MedianRates:
     lightning = config.lightning
     return MedianRates(
         [

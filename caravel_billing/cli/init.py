@@ -2,11 +2,14 @@
 
 import os
 import shlex
+from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
 from caravel_billing.errors import Refused
+
+UNIT_CONFIG = Path("/etc/caravel-billing/config.toml")
 
 
 def init(
@@ -27,16 +30,20 @@ def init(
         with open(
             path, "x", encoding="utf-8", opener=lambda name, flags: os.open(name, flags, 0o600)
         ) as file:
-            file.write(first_config(robot_secret, in_arrears=mode == "arrears"))
+            file.write(
+                first_config(
+                    robot_secret, in_arrears=mode == "arrears", for_unit=path.absolute() == UNIT_CONFIG
+                )
+            )
     except OSError as error:
         if os.path.lexists(path) and isinstance(error, FileExistsError):
             raise Refused(f"{path} already exists and is left as it is: edit it, or name another.") from None
         raise Refused(f"{path} cannot be written: {error.strerror}.") from None
     option = f" --config {shlex.quote(str(path))}" if context.obj else ""
-    stripe_keys = "" if mode == "arrears" else ", stripe.secret_key, stripe.webhook_secret"
+    stripe_key, fix = ("", "") if mode == "arrears" else (", stripe.secret_key", " --fix")
     print(
         f"Wrote {path}. Back it up: it holds the key to your tenants' stored wallets.\n"
         f"Your robot is {keys.npub(keys.pubkey_of(robot_secret))}\n\n"
-        f"Fill in server.public_url{stripe_keys} and lightning.nwc_url, then:\n"
-        f"  caravel-billing{option} doctor"
+        f"Fill in server.public_url{stripe_key}, lightning.nwc_url and [stream], then:\n"
+        f"  caravel-billing{option} doctor{fix}"
     )

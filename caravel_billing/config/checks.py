@@ -8,6 +8,11 @@ from caravel_billing.config.sections import Config
 from caravel_billing.config.values import parse_price
 from caravel_billing.errors import InvalidInput
 
+NO_WEBHOOK_SECRET = (
+    "stripe.webhook_secret is empty: let `caravel-billing doctor --fix` make the endpoint, "
+    "or paste the signing secret of your own, or set STRIPE_WEBHOOK_SECRET"
+)
+
 
 def problems(config: Config) -> Iterator[str]:
     if not config.in_arrears:
@@ -34,10 +39,7 @@ def _stripe(config: Config) -> Iterator[str]:
         )
     secrets = [secret.get_secret_value() for secret in config.stripe.webhook_secret]
     if not any(secrets):
-        yield (
-            "stripe.webhook_secret is empty: paste the signing secret of the webhook endpoint, "
-            "or set STRIPE_WEBHOOK_SECRET"
-        )
+        yield NO_WEBHOOK_SECRET
     elif not all(secret.startswith("whsec_") for secret in secrets):
         yield "stripe.webhook_secret must start with whsec_: copy the endpoint's signing secret, not its id"
     if not config.stripe.api_base:

@@ -14,9 +14,11 @@ from pydantic import SecretStr, ValidationError
 from pydantic_core import ErrorDetails
 
 from caravel_billing.config import checks
+from caravel_billing.config.lines import line_of
 from caravel_billing.config.sections import Config, Section
 from caravel_billing.errors import ConfigError
 
+UNIT_DATABASE_URL = "sqlite:////var/lib/caravel-billing/billing.db"
 SHORT_NAMES = {
     "STRIPE_SECRET_KEY": ("stripe", "secret_key"),
     "STRIPE_WEBHOOK_SECRET": ("stripe", "webhook_secret"),
@@ -39,8 +41,13 @@ def config_path(path: str | os.PathLike[str] | None = None) -> Path:
 
 def load_config(path: str | os.PathLike[str] | None = None) -> Config:
     """Reads `path`, else `$CARAVEL_CONFIG`, else `./config.toml`. Raises `ConfigError`."""
-    file = config_path(path)
-    raw = _read_toml(file)
+    return read_config(config_path(path))
+
+
+def read_config(file: Path, *, needs_webhook_secret: bool = True) -> Config:
+    """Only `doctor` does without that secret, since it is what fetches one."""
+    text = read_text(file)
+    raw = _parse_toml(file, text)
     origins = {}
     for name, location, value in _overrides(os.environ):
         put(raw, location, value)
@@ -48,8 +55,19 @@ def load_config(path: str | os.PathLike[str] | None = None) -> Config:
     try:
         config = parse_config(raw)
     except ConfigError as error:
-        raise ConfigError([_with_origin(line, origins) for line in error.problems]) from None
-    return _anchor_paths(config, file.absolute().parent)
+        excused = None if needs_webhook_secret else checks.NO_WEBHOOK_SECRET
+        if problems := [_with_origin(line, origins, text) for line in error.problems if line != excused]:
+            raise ConfigError(problems) from None
+        config = Config.model_validate(raw)
+    folder = file.absolute().parent
+    anchored = _anchor_paths(config, folder)
+    if str(folder) == os.environ.get("CREDENTIALS_DIRECTORY"):
+        _refuse_relative_paths(config, anchored)
+    return anchored
+
+
+def overridden_keys() -> set[str]:
+    return {_dotted(location) for _, location, _ in _overrides(os.environ)}
 
 
 def parse_config(raw: Mapping[str, Any]) -> Config:
@@ -96,8 +114,7 @@ def read_text(file: Path) -> str:
         raise ConfigError([f"{file} line {line} is in an unknown encoding: save the file as UTF-8"]) from None
 
 
-def _read_toml(file: Path) -> dict[str, Any]:
-    text = read_text(file)
+def _parse_toml(file: Path, text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -126,10 +143,34 @@ def _location(name: str) -> Sequence[str] | None:
     return SHORT_NAMES.get(name)
 
 
-def _with_origin(problem: str, origins: Mapping[str, str]) -> str:
+def _with_origin(problem: str, origins: Mapping[str, str], text: str) -> str:
     """Editing the file would not cure a value that came from elsewhere."""
-    name = origins.get(re.split(r"[ :\[]", problem)[0])
-    return f"{problem} (the value comes from {name})" if name else problem
+    key = re.split(r"[ :]", problem)[0]
+    if name := origins.get(key.partition("[")[0]):
+        return f"{problem} (the value comes from {name})"
+    line = line_of(key, text)
+    return f"{problem} (line {line})" if line else problem
+
+
+def _refuse_relative_paths(config: Config, anchored: Config) -> None:
+    """systemd hands over a copy of the file, from which a path leads elsewhere than it does for commands."""
+    written, meant = config.model_dump(), anchored.model_dump()
+    moved = [
+        f"{section}.{key}"
+        for section, table in written.items()
+        if isinstance(table, dict)
+        for key in table
+        if os.path.normpath(_plain(table[key])) != os.path.normpath(_plain(meant[section][key]))
+    ]
+    if moved:
+        cure = f'write it in full, as in url = "{UNIT_DATABASE_URL}"'
+        raise ConfigError(
+            [f"{key} is a relative path, which cannot work under systemd: {cure}" for key in moved]
+        )
+
+
+def _plain(value: object) -> str:
+    return value.get_secret_value().removeprefix("sqlite:///") if isinstance(value, SecretStr) else str(value)
 
 
 def _anchor_paths(config: Config, folder: Path) -> Config:

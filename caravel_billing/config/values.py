@@ -70,7 +70,7 @@ def _at_least_a_second(seconds: int) -> int:
     return seconds
 
 
-def _listed(value: object) -> object:
+def listed(value: object) -> object:
     if isinstance(value, str):
         return [part for part in re.split(r"[,\s]+", value.strip().strip("[]")) if unquoted(part)]
     return value
@@ -152,7 +152,7 @@ def _name(text: str) -> str:
     return text
 
 
-Several = Annotated[tuple[T, ...], BeforeValidator(_listed)]
+Several = Annotated[tuple[T, ...], BeforeValidator(listed)]
 Text = Annotated[str, BeforeValidator(unquoted)]
 Choice = Annotated[T, BeforeValidator(_lower_case)]
 Prose = Annotated[str, BeforeValidator(_trimmed)]

@@ -34,6 +34,14 @@ _DECLINES = {
 }
 
 
+class KeyUnknown(ProviderUnavailable):
+    """It is mistyped, expired or revoked."""
+
+
+class KeyLacksRight(ProviderUnavailable):
+    """It is a restricted key."""
+
+
 class Pace:
     """Spaces calls evenly, first come first served."""
 
@@ -142,7 +150,8 @@ def _our_error(request: str, error: stripe.StripeError) -> Exception:
     body = error.json_body if isinstance(error.json_body, dict) else {}
     detail = body["error"] if isinstance(body.get("error"), dict) else {}
     if status in (401, 403):  # Stripe's own message quotes part of the key
-        return ProviderUnavailable(f"Stripe does not let stripe.secret_key do {request} (HTTP {status}).")
+        refusal = KeyUnknown if status == 401 else KeyLacksRight
+        return refusal(f"Stripe does not let stripe.secret_key do {request} (HTTP {status}).")
     if status == 500:
         return ProviderFailed(f"Stripe failed at {request} (HTTP 500).")
     if status is None or status in (409, 429) or status > 500 or not detail:

@@ -1,0 +1,1 @@
+"""Tries everything that billing depends on, and says how to mend what fails."""

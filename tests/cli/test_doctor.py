@@ -1,0 +1,228 @@
+"""`doctor` with its real clients, against the sandbox's stand-ins."""
+
+import json
+import sqlite3
+import stat
+import time
+import uuid
+from contextlib import closing
+from types import SimpleNamespace
+
+import anyio
+import pytest
+import tomli_w
+from anyio.from_thread import start_blocking_portal
+
+from caravel_billing.clock import Clock
+from caravel_billing.config import load_config
+from caravel_billing.config.loading import put
+from caravel_billing.doctor import diagnosis, network
+from caravel_billing.gateways.stripe.webhooks import EVENT_TYPES
+from caravel_billing.sandbox.settings import raw_config
+from caravel_billing.sandbox.stand_ins import open_stand_ins
+from caravel_billing.sandbox.stripe.stand_in import Reply
+from caravel_billing.store.opening import open_database
+from caravel_billing.store.records import Relay, Tenant
+from tests.config.samples import PUBKEY
+
+ENDPOINTS = "/v1/webhook_endpoints"
+
+
+@pytest.fixture(scope="module")
+def stand_ins():
+    with start_blocking_portal() as portal, portal.wrap_async_context_manager(open_stand_ins()) as opened:
+        yield opened
+
+
+@pytest.fixture
+def public_url():
+    return f"https://{uuid.uuid4().hex}.example"
+
+
+@pytest.fixture
+def configure(stand_ins, tmp_path, public_url):
+    def write(changes=()):
+        raw = raw_config(
+            stand_ins, tmp_path, {"server.public_url": public_url}, platform=PUBKEY, admin=PUBKEY
+        )
+        for key, value in dict(changes).items():
+            put(raw, key.split("."), value)
+        file = tmp_path / "config.toml"
+        file.write_text(f"# Mine.\n{tomli_w.dumps(raw)}")
+        file.chmod(0o640)
+        return file
+
+    return write
+
+
+@pytest.fixture
+def endpoint(stand_ins, public_url):
+    url = f"{public_url}/stripe/webhook"
+    return stand_ins.stripe.call("POST", ENDPOINTS, url=url, enabled_events=["*"])
+
+
+@pytest.fixture
+def doctor(cli):
+    """The exit code, and what was said of each check that is not ok."""
+
+    def run(*args):
+        outcome = cli("doctor", "--json", *args)
+        assert not [mark for mark in ("whsec_", "sk_test_", "secret=") if mark in outcome.out + outcome.err]
+        rows = [row for row in json.loads(outcome.out) if row["status"] != "ok"]
+        assert all(row["cure"] for row in rows if row["status"] != "fixed" and row["check"] != "config")
+        return outcome.code, {row["check"]: f"{row['status']}: {row['detail']}" for row in rows}
+
+    return run
+
+
+def test_a_sound_installation_passes_and_nothing_changes(doctor, configure, endpoint, stand_ins, tmp_path):
+    file = configure()
+    stand_ins.stripe.requests.clear()
+    assert doctor() == (0, {})
+    assert list(tmp_path.iterdir()) == [file]
+    assert {method for method, _ in stand_ins.stripe.requests} == {"GET", "HEAD"}
+
+
+def test_arrears_asks_stripe_nothing(doctor, configure, stand_ins):
+    configure({"billing.mode": "arrears"})
+    stand_ins.stripe.requests.clear()
+    assert doctor() == (0, {})
+    assert not stand_ins.stripe.requests
+
+
+def test_fix_takes_a_new_operator_from_no_secret_to_a_clean_bill(doctor, configure, tmp_path):
+    file = configure({"stripe.webhook_secret": ""})
+    before = file.read_text()
+    assert doctor()[0] == 1
+    assert doctor("--fix")[0] == 0
+    (secret,) = load_config(file).stripe.webhook_secret
+    assert file.read_text().replace(secret.get_secret_value(), "") == before
+    assert (stat.S_IMODE(file.stat().st_mode), list(tmp_path.iterdir())) == (0o640, [file])
+    assert doctor("--fix") == (0, {})
+
+
+def test_fix_keeps_an_earlier_secret(doctor, configure):
+    file = configure({"stripe.webhook_secret": "whsec_earlier"})
+    doctor("--fix")
+    _, earlier = load_config(file).stripe.webhook_secret
+    assert earlier.get_secret_value() == "whsec_earlier"
+
+
+def test_with_the_key_elsewhere_the_secret_gets_a_private_file(doctor, configure, stand_ins, monkeypatch):
+    monkeypatch.setenv("STRIPE_SECRET_KEY", stand_ins.stripe_secret_key)
+    file = configure({"stripe.secret_key": "", "stripe.webhook_secret": ""})
+    before = file.read_text()
+    _, said = doctor("--fix")
+    (kept,) = file.parent.glob("stripe-webhook-secret-*")
+    assert str(kept) in said["stripe webhook"]
+    assert kept.read_text().startswith("whsec_")
+    assert (stat.S_IMODE(kept.stat().st_mode), file.read_text()) == (0o600, before)
+
+
+def test_fix_completes_an_endpoint_and_keeps_its_other_events(doctor, configure, endpoint, stand_ins):
+    path = f"{ENDPOINTS}/{endpoint['id']}"
+    stand_ins.stripe.call("POST", path, enabled_events=["charge.failed", *EVENT_TYPES[1:]], disabled=True)
+    configure()
+    assert doctor()[1]["stripe webhook"].endswith(f"is disabled and lacks {EVENT_TYPES[0]}")
+    assert doctor("--fix")[0] == 0
+    mended = stand_ins.stripe.call("GET", path)
+    assert (mended["status"], set(mended["enabled_events"])) == ("enabled", {"charge.failed", *EVENT_TYPES})
+
+
+def test_each_unfit_price_is_named(doctor, configure, endpoint, stand_ins):
+    sound = {"currency": "usd", "unit_amount": 500, "recurring": {"interval": "month"}}
+    faults = {
+        "is archived": {"active": False},
+        "is not monthly": {"recurring": {"interval": "month", "interval_count": 3}},
+        "is in eur, not usd": {"currency": "eur"},
+        "charges $0.05, not $5.00": {"unit_amount": 5},
+    }
+    ids = {
+        stand_ins.stripe.call("POST", "/v1/prices", product_data={"name": "P"}, **sound | change)["id"]: fault
+        for fault, change in faults.items()
+    } | {"price_gone": "is not in this account and mode"}
+    configure({"plans": [{"id": each, "amount": 500, "stripe_price_id": each} for each in ids]})
+    assert doctor() == (1, {f"price of {each}": f"failed: {each} {fault}" for each, fault in ids.items()})
+
+
+def test_a_restricted_keys_missing_right_is_named(doctor, configure, endpoint, stand_ins, monkeypatch):
+    handle = stand_ins.stripe.handle
+
+    def restricted(method, target, *rest):
+        return (
+            Reply(403, b'{"error": {}}', {})
+            if target.startswith("/v1/events")
+            else handle(method, target, *rest)
+        )
+
+    monkeypatch.setattr(stand_ins.stripe, "handle", restricted)
+    configure()
+    assert doctor() == (1, {"stripe key": "failed: may not read Events"})
+
+
+def test_one_run_shows_every_failure(doctor, configure, stand_ins, monkeypatch):
+    monkeypatch.setattr(stand_ins.prices, "down", {"coinbase", "kraken", "bitstamp"})
+    monkeypatch.setattr(network, "time", SimpleNamespace(time=lambda: time.time() + 600))
+    no_relay = stand_ins.prices_url.replace("http", "ws")
+    configure(
+        {
+            "database.url": "sqlite:///missing/billing.db",
+            "stripe.secret_key": "sk_test_revoked",
+            "lightning.nwc_url": f"nostr+walletconnect://{PUBKEY}?relay={no_relay}&secret={'22' * 32}",
+            "stream.relays": [no_relay],
+            "meters": [{"id": "storage_bytes", "kind": "gauge", "pricing": "hourly", "price": "10,00"}],
+        }
+    )
+    code, said = doctor()
+    assert code == 1
+    assert set(said) == {"database", "stripe key", "wallet", "rates", "nostr relay", "clock", "storage price"}
+    assert all(line.startswith("failed") for line in said.values())
+
+
+def test_what_billing_can_do_without_is_only_a_warning(doctor, configure, endpoint, stand_ins, monkeypatch):
+    monkeypatch.setattr(stand_ins.prices, "down", {"kraken"})
+    monkeypatch.setattr(stand_ins.lightning.wallet("operator"), "can_spend", True)
+    configure({"stream.relays": [stand_ins.relay_url, stand_ins.prices_url.replace("http", "ws")]})
+    code, said = doctor()
+    assert (code, set(said)) == (0, {"rates", "wallet", "nostr relay"})
+    assert said["wallet"] == "warning: this URL can spend (pay_invoice)"
+
+
+def test_a_wallet_that_cannot_look_up_fails():
+    (finding,) = network.judge_methods(frozenset({"make_invoice"}))
+    assert (finding.status, finding.detail) == ("failed", "does not allow lookup_invoice")
+
+
+def test_a_check_that_hangs_is_a_failure(doctor, configure, monkeypatch):
+    monkeypatch.setattr(diagnosis, "LIMIT_SECONDS", 0.2)
+    monkeypatch.setattr(network, "check_rates", lambda _: anyio.sleep_forever())
+    configure({"billing.mode": "arrears"})
+    assert doctor()[1]["rates"].startswith("failed: no answer")
+
+
+def test_the_database_is_judged_and_never_migrated(doctor, configure, tmp_path):
+    configure({"billing.mode": "arrears", "database.url": "sqlite:///billing.db"})
+    path = tmp_path / "billing.db"
+
+    def sql(statement):
+        with closing(sqlite3.connect(path, isolation_level=None)) as connection:
+            return connection.execute(statement).fetchall()
+
+    async def add(record):
+        async with open_database(f"sqlite:///{path}", Clock()) as db:
+            await db.write(lambda tx: tx.add(record))
+
+    path.write_text("This is no database, but it is long enough for one.")
+    assert doctor()[1]["database"].startswith("failed")
+    path.unlink()
+    sql("PRAGMA journal_mode=WAL")
+    assert doctor()[1]["database"].startswith("warning")
+    assert not sql("SELECT name FROM sqlite_master")
+    anyio.run(add, Tenant(PUBKEY, 0, "token", nwc_url_encrypted="under another key"))
+    assert set(doctor()[1]) == {"encryption keys"}
+    anyio.run(add, Relay("r1", PUBKEY, "pizza", "legacy", 0))
+    code, said = doctor()
+    assert (code, "legacy" in said["config"]) == (78, True)
+    sql("UPDATE alembic_version SET version_num = 'future'")
+    code, said = doctor()
+    assert (code, "newer" in said["config"]) == (78, True)
