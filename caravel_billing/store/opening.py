@@ -1,0 +1,72 @@
+"""Opens the configured database and brings its schema up to date."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, nullcontext
+from pathlib import Path
+
+import anyio
+from alembic import command
+from alembic.config import Config as AlembicConfig
+from alembic.runtime.migration import MigrationContext
+from alembic.script import ScriptDirectory
+
+from caravel_billing.clock import MINUTE, Clock
+from caravel_billing.errors import ConfigError
+from caravel_billing.store.database import Database
+from caravel_billing.store.sqlite import SqliteDatabase
+from caravel_billing.store.transaction import Tx
+
+MIGRATIONS = Path(__file__).with_name("migrations")
+
+
+@asynccontextmanager
+async def open_database(
+    url: str, clock: Clock, *, lease_seconds: int = MINUTE, only_looking: bool = False
+) -> AsyncIterator[Database]:
+    database: Database
+    if url.startswith("sqlite:///"):
+        database = SqliteDatabase(Path(url.removeprefix("sqlite:///")), clock)
+    else:
+        from caravel_billing.store.postgres import PostgresDatabase  # asyncpg is loaded only where used
+
+        database = PostgresDatabase(url, clock, lease_seconds=lease_seconds)
+    try:
+        await _bring_up_to_date(database, only_looking)
+        yield database
+    finally:
+        with anyio.CancelScope(shield=True):
+            await database.close()
+
+
+async def _bring_up_to_date(database: Database, only_looking: bool) -> None:
+    version = await database.read(_known_version)
+    if version == ScriptDirectory(str(MIGRATIONS)).get_current_head():
+        return
+    if only_looking:
+        raise ConfigError(
+            ["database.url: its schema is not this version's: check the URL, or start this version's daemon"]
+        )
+    cure = "it is an older version, so stop it before this one changes the schema"
+    with database.without_daemon(cure) if version else nullcontext():
+        await database.write(migrate)
+
+
+def _known_version(tx: Tx) -> str | None:
+    version = MigrationContext.configure(tx.connection).get_current_revision()
+    known = {script.revision for script in ScriptDirectory(str(MIGRATIONS)).walk_revisions()}
+    if version is not None and version not in known:
+        raise ConfigError(
+            [
+                f"database.url: its schema ({version}) is newer than this program knows: "
+                "upgrade caravel-billing, or restore a backup made by this version"
+            ]
+        )
+    return version
+
+
+def migrate(tx: Tx) -> None:
+    tx.lock("migrate")
+    config = AlembicConfig(attributes={"connection": tx.connection})
+    config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
+    if _known_version(tx) != ScriptDirectory.from_config(config).get_current_head():
+        command.upgrade(config, "head")
