@@ -30,6 +30,7 @@ _TOML_SLIPS = (
     (r"^\s*```", "remove the ``` lines that were copied with it"),
     (r"[\u00a0\u200b\u202f]", "it holds a no-break or invisible space, so type the line again"),
     (r"[\u2018\u2019\u201c\u201d]", "replace its curly quotes with straight ones"),
+    (r"^\s*\w*(amount|deposit|statement)\s*=.*[$.,]", "count the smallest unit: for $5.00 write 500"),
 )
 _TOML_RULE = 'write each key once, as key = "text" or key = 123'
 Location = Sequence[str | int]
@@ -60,10 +61,9 @@ def read_config(file: Path, *, needs_webhook_secret: bool = True) -> Config:
             raise ConfigError(problems) from None
         config = Config.model_validate(raw)
     folder = file.absolute().parent
-    anchored = _anchor_paths(config, folder)
-    if str(folder) == os.environ.get("CREDENTIALS_DIRECTORY"):
-        _refuse_relative_paths(config, anchored)
-    return anchored
+    if str(folder) == os.environ.get("CREDENTIALS_DIRECTORY") and (problems := list(_relative_paths(config))):
+        raise ConfigError(problems)
+    return _anchor_paths(config, folder)
 
 
 def overridden_keys() -> set[str]:
@@ -152,25 +152,15 @@ def _with_origin(problem: str, origins: Mapping[str, str], text: str) -> str:
     return f"{problem} (line {line})" if line else problem
 
 
-def _refuse_relative_paths(config: Config, anchored: Config) -> None:
-    """systemd hands over a copy of the file, from which a path leads elsewhere than it does for commands."""
-    written, meant = config.model_dump(), anchored.model_dump()
-    moved = [
-        f"{section}.{key}"
-        for section, table in written.items()
-        if isinstance(table, dict)
-        for key in table
-        if os.path.normpath(_plain(table[key])) != os.path.normpath(_plain(meant[section][key]))
-    ]
-    if moved:
-        cure = f'write it in full, as in url = "{UNIT_DATABASE_URL}"'
-        raise ConfigError(
-            [f"{key} is a relative path, which cannot work under systemd: {cure}" for key in moved]
-        )
-
-
-def _plain(value: object) -> str:
-    return value.get_secret_value().removeprefix("sqlite:///") if isinstance(value, SecretStr) else str(value)
+def _relative_paths(config: Config) -> Iterator[str]:
+    """systemd hands over a copy of the file, from which they would lead elsewhere than for commands."""
+    paths = {
+        "database.url": (config.database.sqlite_path, UNIT_DATABASE_URL),
+        "nostr.templates": (config.nostr.templates, "/etc/caravel-billing/templates"),
+    }
+    for key, (path, example) in paths.items():
+        if path and not os.path.isabs(path):
+            yield f'{key} is a relative path, which cannot work under systemd: write it as "{example}"'
 
 
 def _anchor_paths(config: Config, folder: Path) -> Config:

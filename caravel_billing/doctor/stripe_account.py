@@ -95,4 +95,5 @@ def price_faults(price: Json, amount: int, currency: str) -> Iterator[str]:
     elif price["unit_amount"] is None:
         yield "has no flat amount"
     elif price["unit_amount"] != amount:
-        yield f"charges {format_amount(price['unit_amount'], currency)}, not {format_amount(amount, currency)}"
+        charged = format_amount(price["unit_amount"], currency)
+        yield f"charges {charged}, not {format_amount(amount, currency)}"

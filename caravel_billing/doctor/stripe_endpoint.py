@@ -67,14 +67,13 @@ async def _complete(calls: StripeCalls, endpoint: Json, *, fix: bool) -> Finding
 
 async def _create(calls: StripeCalls, url: str, file: Path) -> Finding:
     """Stripe tells the signing secret once, so a file is ready for it before Stripe is asked."""
-    folder = file.absolute().parent
     try:
-        descriptor, name = tempfile.mkstemp(prefix="stripe-webhook-secret-", dir=folder)
+        descriptor, name = tempfile.mkstemp(prefix="stripe-webhook-secret-", dir=file.parent)
     except OSError as error:
-        detail = f"no endpoint was made, as its secret could not be kept in {folder}: {error.strerror}"
+        detail = f"no endpoint was made, as its secret could not be kept beside {file}: {error.strerror}"
         return Finding(CHECK, "failed", detail, "run this as a user who may write there")
     params = {"url": url, "enabled_events": list(EVENT_TYPES), "description": "caravel-billing"}
-    with open(descriptor, "w", encoding="utf-8") as kept, anyio.CancelScope(shield=True):
+    with os.fdopen(descriptor, "w", encoding="utf-8") as kept, anyio.CancelScope(shield=True):
         try:
             secret = (await calls.post(ENDPOINTS, params, f"endpoint-{secrets.token_hex(16)}"))["secret"]
         except BaseException:

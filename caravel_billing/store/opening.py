@@ -19,6 +19,10 @@ from caravel_billing.store.transaction import Tx
 MIGRATIONS = Path(__file__).with_name("migrations")
 
 
+class SchemaBehind(ConfigError):
+    """The database is empty, or awaits a migration."""
+
+
 @asynccontextmanager
 async def open_database(
     url: str, clock: Clock, *, lease_seconds: int = MINUTE, only_looking: bool = False
@@ -43,7 +47,7 @@ async def _bring_up_to_date(database: Database, only_looking: bool) -> None:
     if version == ScriptDirectory(str(MIGRATIONS)).get_current_head():
         return
     if only_looking:
-        raise ConfigError(
+        raise SchemaBehind(
             ["database.url: its schema is not this version's: check the URL, or start this version's daemon"]
         )
     cure = "it is an older version, so stop it before this one changes the schema"

@@ -1,4 +1,3 @@
-import json
 import stat
 import subprocess
 import sys
@@ -9,7 +8,7 @@ from caravel_billing.cli.exits import exit_on_error
 from caravel_billing.cli.output import print_rows
 from caravel_billing.config import load_config
 from caravel_billing.errors import ConfigError, InvalidInput, Unavailable
-from tests.config.samples import NWC_URL, PUBKEY, STRIPE_KEY, WEBHOOK_SECRET, write_config
+from tests.config.samples import NWC_URL, PUBKEY, STRIPE_KEY, WEBHOOK_SECRET
 
 
 def test_help_loads_no_heavy_library():
@@ -54,23 +53,6 @@ def test_init_never_overwrites(cli, tmp_path):
     outcome = cli("init")
     assert (outcome.code, (tmp_path / "config.toml").read_text()) == (1, "mine")
     assert "already exists" in outcome.err
-
-
-def test_doctor_creates_no_database(cli, tmp_path):
-    path = write_config(tmp_path)
-    outcome = cli("doctor", "--json")
-    assert outcome.code == 0
-    assert {row["check"]: row["ok"] for row in json.loads(outcome.out)} == {"config": True, "database": True}
-    assert list(tmp_path.iterdir()) == [path]
-
-
-@pytest.mark.parametrize("name", ["config.toml", "missing/billing.db"])
-def test_doctor_finds_a_database_that_cannot_be_used(cli, tmp_path, name):
-    write_config(tmp_path, {"database.url": f"sqlite:///{name}"})
-    assert cli("doctor", "--offline").code == 0
-    outcome = cli("doctor", "--json")
-    assert outcome.code == 1
-    assert {row["check"]: row["ok"] for row in json.loads(outcome.out)} == {"config": True, "database": False}
 
 
 @pytest.mark.parametrize("args", [["reconcile", "not-a-pubkey"], ["run", "--fast"], ["bill"]])

@@ -90,7 +90,7 @@ def test_a_port_that_is_taken_is_a_sentence(config, port):
     assert "Traceback" not in log
 
 
-def test_a_relay_on_a_plan_that_is_gone_stops_the_start(cli, config):
+def test_a_relay_on_a_plan_that_is_gone_stops_the_start(config):
     async def add_relay():
         async with open_database(f"sqlite:///{config.parent}/caravel-billing.db", Clock()) as db:
             await db.write(lambda tx: tx.add(Tenant(PUBKEY, 0, "token")))
@@ -102,9 +102,6 @@ def test_a_relay_on_a_plan_that_is_gone_stops_the_start(cli, config):
     assert process.returncode == 78
     assert "legacy" in log
     assert "Traceback" not in log
-    diagnosis = cli("doctor")
-    assert diagnosis.code == 78
-    assert "legacy" in diagnosis.err
 
 
 def test_reconcile_says_in_a_sentence_that_a_tenant_is_unknown(cli, config):

@@ -107,6 +107,45 @@ def test_a_relative_database_lies_beside_the_file_wherever_the_command_runs(tmp_
     assert absolute.database.sqlite_path == Path("/var/lib/b.db")
 
 
+@pytest.mark.parametrize(
+    ("key", "typed", "clean"),
+    [
+        ("nostr.indexer_relays", ["Relay.Example.com/"], ["wss://relay.example.com"]),
+        ("database.url", "postgres://me@localhost/billing", "postgresql://me@localhost/billing"),
+        ("billing.currency", "USD", "usd"),
+        ("stripe.api_base", "http://127.0.0.1:9/", "http://127.0.0.1:9"),
+        (
+            "server.allow_origins",
+            "https://a.example/, https://b.example",
+            ["https://a.example", "https://b.example"],
+        ),
+        ("nostr.robot_secret", f' "{"11" * 32}" ', "11" * 32),
+    ],
+)
+def test_a_value_as_people_type_it_reads_as_the_clean_one(tmp_path, key, typed, clean):
+    assert load_config(write_config(tmp_path, {key: typed})) == load_config(
+        write_config(tmp_path, {key: clean})
+    )
+
+
+@pytest.mark.parametrize("amount", ["5.00", '"5.00"', '"$5"', "5,00", "$5", "5."])
+def test_an_amount_in_dollars_is_refused_with_its_line_and_what_to_write(tmp_path, amount):
+    path = write_config(tmp_path)
+    text = path.read_text() + f'[[plans]]\nid = "a"\namount = 1\n[[plans]]\nid = "b"\namount = {amount}'
+    path.write_text(text + "\n")
+    (problem,) = problems_of(path)
+    assert f"line {len(text.splitlines())}" in problem
+    assert "for $5.00 write 500" in problem
+
+
+def test_a_copy_handed_over_by_systemd_may_hold_no_relative_path(tmp_path, monkeypatch):
+    monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(tmp_path))
+    problems = problems_of(write_config(tmp_path, {"nostr.templates": "templates"}))
+    assert [problem.split()[0] for problem in problems] == ["database.url", "nostr.templates"]
+    config = load_config(write_config(tmp_path, {"database.url": "sqlite:////var/lib/billing.db"}))
+    assert config.database.sqlite_path == Path("/var/lib/billing.db")
+
+
 def test_the_manual_describes_every_key():
     manual = (Path(__file__).parents[2] / "docs/configuration.md").read_text(encoding="utf-8")
     sections = {key[0] for key in known_keys(Config) if len(key) > 1}
