@@ -41,7 +41,8 @@ def receipts(tx: Tx, month: int) -> Iterator[Receipt]:
             yield from _split(row)
         else:
             amount = row.amount + int(row.surplus_microcents) // MICROCENTS  # as it was before any trimming
-            yield Receipt(row.at, row.tenant, row.invoice_id, row.kind, amount, row.reference, row.note)
+            details = (row.reference, row.note, row.amount_sats, row.rate)
+            yield Receipt(row.at, row.tenant, row.invoice_id, row.kind, amount, *details)
 
 
 def collected(tx: Tx, month: int) -> list[Collected]:
@@ -68,14 +69,12 @@ def _split(row: Row[Any]) -> Iterator[Receipt]:
         sats=sats,
         rate=row.rate,
     )
-    if not row.surplus_microcents:
-        yield whole
-        return
     used = half_up(worth - Fraction(int(row.surplus_microcents), MICROCENTS))
-    used_sats = row.amount_sats * used // row.amount
-    if used:
+    used_sats = row.amount_sats * used // row.amount if row.surplus_microcents else sats
+    if used and not row.is_counted:
         yield replace(whole, amount=used, sats=used_sats)
-    yield replace(whole, method="surplus", amount=whole.amount - used, sats=sats - used_sats)
+    if row.surplus_microcents:
+        yield replace(whole, method="surplus", amount=whole.amount - used, sats=sats - used_sats)
 
 
 def _surplus(tenant: ColumnElement[str], *where: ColumnElement[bool]) -> ColumnElement[Any]:
@@ -85,7 +84,10 @@ def _surplus(tenant: ColumnElement[str], *where: ColumnElement[bool]) -> ColumnE
 
 def _by_lightning(end: int) -> Select[*tuple[Any, ...]]:
     q, source = quotes.c, ledger.c.source
-    from_it = (source == "quote:" + q.payment_hash) | source.startswith("payment:" + q.payment_hash)
+    # An admin who saw its sats arrive may have settled the invoice by them before the wallet told us.
+    is_counted = q.payment_hash.in_(select(payments.c.id).where(payments.c.method == "hand"))
+    given_back = source.startswith("payment:" + q.payment_hash) & ~is_counted
+    from_it = (source == "quote:" + q.payment_hash) | given_back
     return select(
         q.paid_at.label("at"),
         q.tenant,
@@ -98,6 +100,7 @@ def _by_lightning(end: int) -> Select[*tuple[Any, ...]]:
         q.amount_sats,
         q.received_msats,
         q.rate,
+        is_counted.label("is_counted"),
     )
 
 
@@ -105,7 +108,11 @@ def _by_hand() -> Select[*tuple[Any, ...]]:
     p = payments.c
     trimmed = _surplus(p.tenant, ledger.c.source.startswith("payment:" + p.id + ":"))
     columns = (p.created_at, p.tenant, p.invoice_id, p.method, p.amount, p.id, trimmed, p.note)
-    return select(*columns, null(), null(), null()).where(p.method == "hand")
+    return (
+        select(*columns, quotes.c.amount_sats, null(), quotes.c.rate, null())
+        .outerjoin_from(payments, quotes, quotes.c.payment_hash == p.id)
+        .where(p.method == "hand")
+    )
 
 
 def _through_stripe(tx: Tx) -> Select[*tuple[Any, ...]]:
@@ -118,7 +125,7 @@ def _through_stripe(tx: Tx) -> Select[*tuple[Any, ...]]:
     at = case((i.paid_at < month_start(began or 0), i.paid_at), else_=a.created_at)
     columns = (at, i.tenant, i.id, i.paid_by, i.amount_due, i.id.label("reference"), literal(0))
     return (
-        select(*columns, null(), null(), null(), null())
+        select(*columns, null(), null(), null(), null(), null())
         .join_from(invoices, activities, (a.resource_id == i.id) & (a.activity_type == "invoice_paid"))
         .where(i.paid_by.in_(("card", "outside")), i.amount_due > 0)
     )
