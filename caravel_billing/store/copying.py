@@ -31,9 +31,7 @@ def all_tables() -> list[Table]:
 
 async def back_up(db: Database, path: Path) -> Counts:
     """Writes one moment of either engine to a new SQLite file, which gets its name only once it is whole."""
-    for taken in (path, Path(f"{path}-wal")):  # SQLite would apply a stray log to the backup
-        if os.path.lexists(taken):
-            raise Refused(f"{taken} exists, and a backup never overwrites: choose another name.")
+    _refuse_taken(path)
     try:
         with TemporaryDirectory(prefix=".unfinished-backup-", dir=path.parent) as folder:
             draft = Path(folder) / "backup.db"
@@ -55,6 +53,12 @@ async def copy_to_postgres(db: Database, url: str) -> Counts:
             return await target.run(
                 lambda into: db.run_here(lambda source: _copy_rows(source, into), "write"), "write"
             )
+
+
+def _refuse_taken(path: Path) -> None:
+    for taken in (path, Path(f"{path}-wal")):  # SQLite would apply a stray log to the backup
+        if os.path.lexists(taken):
+            raise Refused(f"{taken} exists, and a backup never overwrites: choose another name.")
 
 
 async def _fill(file: SqliteDatabase, db: Database) -> Counts:
