@@ -15,6 +15,8 @@ from caravel_billing.store.records import activities, invoices, payments, quotes
 from caravel_billing.store.transaction import Tx
 
 ROWS_AT_ONCE = 500
+# Its method changes if the wallet confirms it later, but the admin's reason stays, and so must its month.
+_WAS_BY_HAND = (payments.c.method == "hand") | payments.c.note.is_not(None)
 _BY_QUOTE_KIND: dict[str, Method] = {"auto": "wallet", "manual": "lightning", "deposit": "deposit"}
 
 
@@ -85,7 +87,7 @@ def _surplus(tenant: ColumnElement[str], *where: ColumnElement[bool]) -> ColumnE
 def _by_lightning(end: int) -> Select[*tuple[Any, ...]]:
     q, source = quotes.c, ledger.c.source
     # An admin who saw its sats arrive may have settled the invoice by them before the wallet told us.
-    is_counted = q.payment_hash.in_(select(payments.c.id).where(payments.c.method == "hand"))
+    is_counted = q.payment_hash.in_(select(payments.c.id).where(_WAS_BY_HAND))
     given_back = source.startswith("payment:" + q.payment_hash) & ~is_counted
     from_it = (source == "quote:" + q.payment_hash) | given_back
     return select(
@@ -107,11 +109,11 @@ def _by_lightning(end: int) -> Select[*tuple[Any, ...]]:
 def _by_hand() -> Select[*tuple[Any, ...]]:
     p = payments.c
     trimmed = _surplus(p.tenant, ledger.c.source.startswith("payment:" + p.id + ":"))
-    columns = (p.created_at, p.tenant, p.invoice_id, p.method, p.amount, p.id, trimmed, p.note)
+    columns = (p.created_at, p.tenant, p.invoice_id, literal("hand"), p.amount, p.id, trimmed, p.note)
     return (
         select(*columns, quotes.c.amount_sats, null(), quotes.c.rate, null())
         .outerjoin_from(payments, quotes, quotes.c.payment_hash == p.id)
-        .where(p.method == "hand")
+        .where(_WAS_BY_HAND)
     )
 
 

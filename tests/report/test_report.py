@@ -11,6 +11,7 @@ from caravel_billing.report.page import render_page
 from caravel_billing.report.producing import report_of
 from caravel_billing.report.spreadsheet import as_text, write_csv
 from caravel_billing.store.records import Payment
+from caravel_billing.store.transaction import Tx
 from caravel_billing.work.queue import mark_tenant_due
 from tests.stories import bill_by_hand, open_invoice, subscriber
 from tests.usage.terms import HOURLY
@@ -80,6 +81,19 @@ async def test_money_is_counted_once_by_its_method_and_the_csv_adds_up_to_it(wor
     assert [row["note"] for row in rows if row["note"]] == [f"'{REASON}"]
     assert (found.running, found.totals.recurring, found.totals.owed) == (True, 3000, 0)
     assert found.credit.cash == 2000 + 300 - 500 + 500
+
+
+async def test_sats_that_an_admin_settled_by_are_not_counted_again_when_the_wallet_confirms_them(world):
+    tenant, invoice = await unpaid(world)
+    quote = await manual_quote(world.parts, invoice)
+    await world.db.write(
+        Tx.add, Payment(quote.payment_hash, tenant, invoice, "hand", 500, world.clock.now(), note="Seen")
+    )
+    world.lightning.pay_from_outside(quote.bolt11)
+    await world.advance(120)
+
+    rows = await csv_rows(world)
+    assert [(row["method"], row["sats"], row["amount"]) for row in rows] == [("hand", "5000", "5.00")]
 
 
 async def test_a_past_month_is_as_of_its_end_whatever_happens_later(world):
