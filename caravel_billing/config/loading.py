@@ -61,7 +61,8 @@ def read_config(file: Path, *, needs_webhook_secret: bool = True) -> Config:
             raise ConfigError(problems) from None
         config = Config.model_validate(raw)
     folder = file.absolute().parent
-    if str(folder) == os.environ.get("CREDENTIALS_DIRECTORY") and (problems := list(_relative_paths(config))):
+    is_units_copy = "STATE_DIRECTORY" in os.environ and str(folder) == os.environ.get("CREDENTIALS_DIRECTORY")
+    if is_units_copy and (problems := list(_relative_paths(config))):
         raise ConfigError(problems)
     return _anchor_paths(config, folder)
 

@@ -1,6 +1,7 @@
 """Stripe: the key, what it may read, and the prices that the plans name."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from urllib.parse import quote
 
@@ -8,6 +9,7 @@ from caravel_billing.config import Config, Plan
 from caravel_billing.doctor.finding import Finding
 from caravel_billing.doctor.stripe_endpoint import check_endpoint
 from caravel_billing.errors import BillingError
+from caravel_billing.gateways.provider import ProviderRefused
 from caravel_billing.gateways.stripe.calls import Json, KeyLacksRight, KeyUnknown, StripeCalls
 from caravel_billing.money import format_amount
 from caravel_billing.subscriptions.items import lookup_key
@@ -47,7 +49,8 @@ async def check_stripe(config: Config, file: Path, *, fix: bool) -> list[Finding
 
 async def _may_read(calls: StripeCalls, path: str) -> bool:
     try:
-        await calls.get(path, {"limit": 1})
+        with suppress(ProviderRefused):  # a complaint about parameters comes after the check of rights
+            await calls.get(path, {"limit": 1})
     except KeyLacksRight:
         return False
     return True

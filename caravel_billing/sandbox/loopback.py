@@ -3,10 +3,11 @@
 import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from email.utils import formatdate
 
 import anyio
 import uvicorn
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from caravel_billing.clock import HOUR
 
@@ -19,11 +20,26 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
+def _dated(app: ASGIApp) -> ASGIApp:
+    """Real servers send a Date. Uvicorn's comes from its main loop, which is not run here."""
+
+    async def dated(scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_dated(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                date = (b"date", formatdate(usegmt=True).encode())
+                message["headers"] = [*message.get("headers", ()), date]
+            await send(message)
+
+        await app(scope, receive, send_dated)
+
+    return dated
+
+
 @asynccontextmanager
 async def serving(app: ASGIApp) -> AsyncIterator[str]:
     """Serves `app` on a free port and yields its URL."""
     config = uvicorn.Config(
-        app,
+        _dated(app),
         host=HOST,
         port=0,
         lifespan="off",

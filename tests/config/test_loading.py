@@ -140,6 +140,7 @@ def test_an_amount_in_dollars_is_refused_with_its_line_and_what_to_write(tmp_pat
 
 def test_a_copy_handed_over_by_systemd_may_hold_no_relative_path(tmp_path, monkeypatch):
     monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(tmp_path))
+    monkeypatch.setenv("STATE_DIRECTORY", "/var/lib/caravel-billing")
     problems = problems_of(write_config(tmp_path, {"nostr.templates": "templates"}))
     assert [problem.split()[0] for problem in problems] == ["database.url", "nostr.templates"]
     config = load_config(write_config(tmp_path, {"database.url": "sqlite:////var/lib/billing.db"}))
