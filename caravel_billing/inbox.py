@@ -12,8 +12,11 @@ from caravel_billing.errors import Unavailable
 from caravel_billing.gateways.provider import Event
 from caravel_billing.gateways.stripe.webhooks import BadWebhook, read_webhook
 from caravel_billing.parts import Parts
-from caravel_billing.store.records import Hint, tenants
+from caravel_billing.store.records import Hint, hints, tenants
 from caravel_billing.store.transaction import Tx
+from caravel_billing.tenants import security_log
+from caravel_billing.tenants.account import get_tenant
+from caravel_billing.tenants.hints import ID_PREFIX
 from caravel_billing.work import queue
 from caravel_billing.work.schedules import last_slot
 
@@ -85,14 +88,31 @@ class WebhookInbox:
 def store_events(tx: Tx, events: Sequence[Event]) -> int:
     """Gives how many were new. Those about customers that are not ours are dropped."""
     owners = tx.pairs(_OWNERS, {"customers": list({event.customer_id for event in events})})
-    hints = {
+    told = {
         event.id: Hint(event.id, owners[event.customer_id], event.type, event.object_id, tx.now)
         for event in events
         if event.customer_id in owners
     }
-    new = tx.add_all_new([hints[event_id] for event_id in sorted(hints)])
-    queue.mark_due(tx, queue.TENANT, (hints[event_id].tenant for event_id in new))
+    new = tx.add_all_new([told[event_id] for event_id in sorted(told)])
+    queue.mark_due(tx, queue.TENANT, (told[event_id].tenant for event_id in new))
     return len(new)
+
+
+def latest_events(tx: Tx, limit: int) -> list[Hint]:
+    of_stripe = ~hints.c.id.startswith(ID_PREFIX, autoescape=True)
+    return tx.find(Hint, of_stripe, order=[hints.c.received_at.desc()], limit=limit)
+
+
+def replay(tx: Tx, event_id: str, admin: str) -> str | None:
+    """Makes a stored event wait to be handled again. Gives its tenant, or None if there is no such event."""
+    event = None if event_id.startswith(ID_PREFIX) else tx.get(Hint, event_id)
+    if event is None:
+        return None
+    get_tenant(tx, event.tenant, lock=True)
+    tx.change(Hint, event_id, handled_at=None)
+    queue.mark_tenant_due(tx, event.tenant)
+    security_log.record(tx, admin, "replay_event", tenant=event.tenant, event_id=event_id)
+    return event.tenant
 
 
 async def read_missed_events(parts: Parts) -> dict[str, int]:

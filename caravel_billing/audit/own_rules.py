@@ -130,7 +130,7 @@ def _spendings(books: Books) -> Iterator[str]:
 
 def _notices(books: Books) -> Iterator[str]:
     due = {kind: books.activities.get(activity, 0) for kind, activity in _OCCASIONS.items()}
-    due["receipt"] = sum(each.state == "applied" for each in books.payments)
+    due["receipt"] = sum(each.state == "applied" and each.method != "hand" for each in books.payments)
     for kind, count in due.items():
         if (produced := books.notices.get(kind, 0)) != count:
             yield f"Notices of kind {kind}: {produced} produced, {count} called for."

@@ -14,15 +14,19 @@ from caravel_billing.cli import (
     credit,
     db,
     doctor,
+    events,
     exits,
     import_caravel,
     init,
+    invoices,
     price,
     reconcile,
+    relays,
     report,
     run,
     sandbox,
     statements,
+    tenants,
 )
 
 app = typer.Typer(
@@ -41,6 +45,10 @@ app.command()(audit.audit)
 app.command()(report.report)
 app.command()(sandbox.sandbox)
 app.command()(import_caravel.import_caravel)
+app.add_typer(tenants.app, name="tenants")
+app.add_typer(relays.app, name="relays")
+app.add_typer(invoices.app, name="invoices")
+app.add_typer(events.app, name="events")
 app.add_typer(credit.app, name="credit")
 app.add_typer(coupons.app, name="coupons")
 app.add_typer(price.app, name="price")

@@ -11,6 +11,8 @@ from caravel_billing.errors import InvalidInput
 from caravel_billing.validation import one_line
 
 TenantArgument = Annotated[str, typer.Argument(help="The tenant's pubkey, as hex or npub.")]
+OneTenantArgument = Annotated[str | None, typer.Argument(help="Only this tenant's. As hex or npub.")]
+LimitOption = Annotated[int, typer.Option(metavar="N", min=1, max=10**9, help="How many of the latest.")]
 AmountArgument = Annotated[str, typer.Argument(help="In the billing currency, such as 5, 5.00 or '$5'.")]
 MonthArgument = Annotated[str | None, typer.Argument(help="As 2026-11 or 11/2026. Else last month.")]
 AdminOption = Annotated[

@@ -4,11 +4,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from caravel_billing.cli.output import JsonOption, print_rows
-from caravel_billing.cli.starting import configure, run_async
+from caravel_billing.cli import arguments
+from caravel_billing.cli.output import JsonOption, print_json, showing_progress
+from caravel_billing.cli.starting import configure, with_daemon_parts
+from caravel_billing.validation import one_line
 
 if TYPE_CHECKING:
-    from caravel_billing.config import Config
+    from caravel_billing.daemon import Daemon
+
+# Every change is worded as an order, so its verb says whether something comes or goes.
+_SIGNS = {"subscribe": "+", "adopt": "+", "cancel": "-", "void": "-", "forget": "-"}
 
 
 def reconcile(
@@ -16,23 +21,36 @@ def reconcile(
     tenant: Annotated[str | None, typer.Argument(help="One tenant's pubkey, as hex or npub.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")] = False,
     force: Annotated[bool, typer.Option("--force", help="Go on even if many would be cancelled.")] = False,
+    admin: arguments.AdminOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Bring Stripe into line with the relays, now."""
     from caravel_billing.keys import parse_pubkey
+    from caravel_billing.tenants import security_log
 
     pubkey = None if tenant is None else parse_pubkey(tenant)
-    changes = run_async(_reconcile, configure(context), pubkey, dry_run, force)
-    rows = [{"tenant": key, "changes": lines} for key, lines in changes.items() if lines]
-    print_rows(rows, as_json=as_json, if_none="Nothing differs.")
+    who, config = arguments.admin_identity(admin), configure(context)
+
+    async def run(daemon: "Daemon") -> dict[str, list[str]]:
+        if force and not dry_run:  # first, so that a run which is cut short is on record too
+            await daemon.parts.db.write(security_log.record, who, "force_reconcile", tenant=pubkey)
+        return await daemon.reconcile(pubkey, dry_run=dry_run, force=force)
+
+    with showing_progress():
+        changes = with_daemon_parts(config, run)
+    if as_json:
+        print_json([{"tenant": key, "changes": lines} for key, lines in changes.items()])
+    else:
+        print(as_diff(changes, dry_run=dry_run))
 
 
-async def _reconcile(
-    config: "Config", tenant: str | None, dry_run: bool, force: bool
-) -> dict[str, list[str]]:
-    from caravel_billing.clock import Clock
-    from caravel_billing.daemon import Daemon
-    from caravel_billing.wiring import open_parts
-
-    async with open_parts(config, Clock()) as parts:
-        return await Daemon(parts).reconcile(tenant, dry_run=dry_run, force=force)
+def as_diff(changes: dict[str, list[str]], *, dry_run: bool) -> str:
+    if not changes:
+        return "Nothing differs."
+    lines = []
+    for pubkey, theirs in changes.items():
+        signed = (f"{_SIGNS.get(each.split()[0].rstrip(':'), '~')} {one_line(each)}" for each in theirs)
+        lines += [f"tenant {pubkey}", *signed, ""]
+    if dry_run:
+        return "\n".join([*lines, f"Tenants that differ: {len(changes)}. Nothing has changed."])
+    return "\n".join([*lines, f"Tenants put right: {len(changes)}."])

@@ -7,6 +7,7 @@ import typer
 
 if TYPE_CHECKING:
     from caravel_billing.config import Config
+    from caravel_billing.daemon import Daemon
     from caravel_billing.store.database import Database
 
 T = TypeVar("T")
@@ -43,5 +44,18 @@ def with_database(
             config.database.url.get_secret_value(), Clock(), only_looking=only_looking
         ) as db:
             return await work(db)
+
+    return run_async(opened)
+
+
+def with_daemon_parts(config: "Config", work: Callable[["Daemon"], Awaitable[T]]) -> T:
+    """For a command that takes tenants' turns itself. The daemon that it is given is not running."""
+    from caravel_billing.clock import Clock
+    from caravel_billing.daemon import Daemon
+    from caravel_billing.wiring import open_parts
+
+    async def opened() -> T:
+        async with open_parts(config, Clock()) as parts:
+            return await work(Daemon(parts))
 
     return run_async(opened)

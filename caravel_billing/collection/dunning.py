@@ -82,14 +82,19 @@ def suspension_due(config: Config, account: Account) -> tuple[int, SuspensionCau
     return min(due, default=None)
 
 
+def overdue_invoices(config: Config, account: Account, now: int) -> list[Invoice]:
+    """Those that keep a suspension from ending."""
+    tenant = account.tenant
+    others = (each for each in account.owed if not each.opens_subscription_of(tenant))
+    return [
+        each for each in others if (at := invoice_deadline(config, tenant, each)) is not None and at <= now
+    ]
+
+
 def may_be_restored(config: Config, account: Account, now: int) -> bool:
     tenant = account.tenant
-    if tenant.suspended_at is None:
+    if tenant.suspended_at is None or overdue_invoices(config, account, now):
         return False
-    for invoice in account.owed:
-        at = invoice_deadline(config, tenant, invoice)
-        if not invoice.opens_subscription_of(tenant) and at is not None and at <= now:
-            return False
     return tenant.suspension_cause == "overdue"
 
 

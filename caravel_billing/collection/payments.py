@@ -8,7 +8,7 @@ from caravel_billing.credit.receiving import keep_surplus
 from caravel_billing.gateways.provider import ProviderRefused, RemoteInvoice
 from caravel_billing.invoices.mirror import keep_invoices, read_invoice
 from caravel_billing.money import MICROCENTS
-from caravel_billing.store.records import OWED, Payment, Quote, Tenant
+from caravel_billing.store.records import OWED, Invoice, Payment, PaymentMethod, Quote, Tenant
 from caravel_billing.store.transaction import Tx
 from caravel_billing.tenants.account import Account
 from caravel_billing.tenants.notify import notify
@@ -25,12 +25,17 @@ def steps(account: Account) -> Iterator[Step]:
 def receive(tx: Tx, quote: Quote, received_msats: int) -> None:
     """Accounts for every millisat that a quote brought in, at its locked rate."""
     left_microcents = quote.worth_microcents(received_msats)
-    if quote.invoice_id and left_microcents >= quote.amount * MICROCENTS:
+    method: PaymentMethod = "wallet" if quote.kind == "auto" else "lightning"
+    vouched = tx.get(Payment, quote.payment_hash)  # an admin saw these sats before our wallet did
+    if vouched and vouched.state != "returned" and left_microcents >= vouched.amount * MICROCENTS:
+        _confirm(tx, vouched, method)
+        left_microcents -= vouched.amount * MICROCENTS
+    elif quote.invoice_id and left_microcents >= quote.amount * MICROCENTS:
         payment = Payment(
             id=quote.payment_hash,
             tenant=quote.tenant,
             invoice_id=quote.invoice_id,
-            method="wallet" if quote.kind == "auto" else "lightning",
+            method=method,
             amount=quote.amount,
             created_at=tx.now,
         )
@@ -39,6 +44,20 @@ def receive(tx: Tx, quote: Quote, received_msats: int) -> None:
     if quote.kind == "auto":
         tx.change(Tenant, quote.tenant, nwc_error=None)
     keep_surplus(tx, quote.tenant, f"quote:{quote.payment_hash}", left_microcents, quote.invoice_id)
+
+
+def _confirm(tx: Tx, payment: Payment, method: PaymentMethod) -> None:
+    """A payment by hand becomes the Lightning payment that it stood for."""
+    tx.change(Payment, payment.id, method=method)
+    invoice = tx.get(Invoice, payment.invoice_id)
+    if invoice and invoice.paid_by == "hand":
+        tx.change(Invoice, invoice.id, paid_by=method)
+    if payment.state == "applied":
+        _send_receipt(tx, payment)
+
+
+def _send_receipt(tx: Tx, payment: Payment) -> None:
+    notify(tx, payment.tenant, "receipt", payment.id, payment_id=payment.id)
 
 
 async def _apply(payment: Payment, turn: Turn) -> None:
@@ -63,7 +82,8 @@ async def _apply(payment: Payment, turn: Turn) -> None:
 def _close(tx: Tx, payment: Payment, remote: RemoteInvoice | None) -> None:
     if remote and remote.status == "paid" and remote.payment_id == payment.id and not remote.paid_by_card:
         tx.change(Payment, payment.id, state="applied")
-        notify(tx, payment.tenant, "receipt", payment.id, payment_id=payment.id)
+        if payment.method != "hand":
+            _send_receipt(tx, payment)
     else:
         _return(tx, payment)
 
@@ -74,9 +94,7 @@ def _return(tx: Tx, payment: Payment) -> None:
         for part in spending.spent_on(tx, payment.invoice_id, "payment"):
             spending.give_back(tx, part)
     else:
-        keep_surplus(
-            tx, payment.tenant, f"payment:{payment.id}", payment.amount * MICROCENTS, payment.invoice_id
-        )
+        _keep_unused(tx, payment, f"payment:{payment.id}", payment.amount)
 
 
 def _trim(tx: Tx, payment: Payment, amount: int) -> None:
@@ -84,5 +102,9 @@ def _trim(tx: Tx, payment: Payment, amount: int) -> None:
         _return(tx, payment)
         return
     tx.change(Payment, payment.id, amount=amount)
-    surplus_microcents = (payment.amount - amount) * MICROCENTS
-    keep_surplus(tx, payment.tenant, f"payment:{payment.id}:{amount}", surplus_microcents, payment.invoice_id)
+    _keep_unused(tx, payment, f"payment:{payment.id}:{amount}", payment.amount - amount)
+
+
+def _keep_unused(tx: Tx, payment: Payment, source: str, amount: int) -> None:
+    if payment.method != "hand":  # that is only an admin's word: we hold nothing to keep
+        keep_surplus(tx, payment.tenant, source, amount * MICROCENTS, payment.invoice_id)

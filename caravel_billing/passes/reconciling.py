@@ -3,6 +3,7 @@
 from collections import defaultdict
 from dataclasses import replace
 
+from caravel_billing import progress
 from caravel_billing.errors import BillingError, Refused, Unavailable
 from caravel_billing.keys import parse_pubkey
 from caravel_billing.parts import Parts
@@ -41,6 +42,7 @@ async def reconcile(
             await worker.run_now(queue.TENANT, pubkey)
         except BillingError as error:
             failures.append(f"{pubkey}: {error}")
+        progress.advance("Tenants done")
     if failures:
         summary = f"{len(failures)} of {len(differences)} tenants were not put right, and stay due:"
         raise Unavailable("\n".join([summary, *failures]))

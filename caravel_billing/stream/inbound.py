@@ -8,14 +8,17 @@ from dataclasses import dataclass
 import anyio
 import structlog
 
+from caravel_billing.clock import DAY
 from caravel_billing.config import Config
-from caravel_billing.errors import InvalidInput, Unavailable
+from caravel_billing.errors import InvalidInput, Refused, Unavailable
 from caravel_billing.gateways.nostr.stream import NostrStream, StreamEvent
 from caravel_billing.parts import Parts
 from caravel_billing.store.records import StreamRecord
 from caravel_billing.store.transaction import Tx
 from caravel_billing.stream.topics import Change, read_change
+from caravel_billing.tenants import security_log
 from caravel_billing.upkeep.pruning import stream_horizon
+from caravel_billing.usage.reports import MAX_AGE_SECONDS
 from caravel_billing.validation import storable
 
 EVENTS_PER_TRANSACTION = 100  # few enough that a webhook does not wait long behind a catch-up
@@ -72,6 +75,20 @@ async def receive_events(parts: Parts, events: Sequence[StreamEvent]) -> None:
     arrivals = sorted(map(_read, events), key=lambda arrival: arrival.order)
     for start in range(0, len(arrivals), EVENTS_PER_TRANSACTION):
         await _commit(parts, arrivals[start : start + EVENTS_PER_TRANSACTION])
+
+
+def replay(tx: Tx, config: Config, event_id: str, admin: str) -> str | None:
+    """Applies a refused event from its kept text, as of when it arrived. Gives why it is still refused."""
+    record = tx.get(StreamRecord, event_id, lock=True)
+    if record is None or record.error is None:
+        return None
+    if record.received_at < tx.now - MAX_AGE_SECONDS:  # what it did count may be forgotten, and count again
+        raise Refused(f"The event is over {MAX_AGE_SECONDS // DAY} days old: have the platform send it anew.")
+    arrival = _read(StreamEvent(event_id, "", record.received_at, record.topic, record.text))
+    reason = _apply(tx, config, arrival.change)
+    tx.change(StreamRecord, event_id, error=reason and storable(reason), text=record.text if reason else None)
+    security_log.record(tx, admin, "replay_event", event_id=event_id, applied=reason is None)
+    return reason
 
 
 def _cursor_name(config: Config, url: str) -> str:

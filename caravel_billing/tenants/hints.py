@@ -6,13 +6,14 @@ from caravel_billing.store.records import Hint
 from caravel_billing.store.transaction import Tx
 from caravel_billing.work.queue import mark_tenant_due
 
+ID_PREFIX = "ask_"  # sets our requests apart from Stripe's events
 COLLECT = "collect"  # try the open invoices now, or the one that is named
 REFRESH = "refresh"  # read the subscription and the invoices from Stripe again
 VERIFY = "verify"  # read the Stripe customer balance again
 
 
 def ask(tx: Tx, pubkey: str, request: str, object_id: str = "") -> None:
-    tx.add(Hint(tx.new_id("ask_"), pubkey, request, object_id, tx.now))
+    tx.add(Hint(tx.new_id(ID_PREFIX), pubkey, request, object_id, tx.now))
     mark_tenant_due(tx, pubkey)
 
 

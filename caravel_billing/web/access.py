@@ -1,9 +1,11 @@
 """What a route asks for: the daemon's parts, who is calling, and a tenant that the caller may reach."""
 
 import time
-from dataclasses import dataclass
+from collections.abc import AsyncIterator
+from dataclasses import dataclass, field
 from typing import Annotated
 
+import structlog
 from fastapi import Depends, Request
 from fastapi.security import APIKeyHeader
 
@@ -14,6 +16,9 @@ from caravel_billing.parts import Parts
 from caravel_billing.web.envelope import Forbidden
 from caravel_billing.web.nip98 import signer_of
 
+log = structlog.get_logger()
+
+_LOGGED_WITH_THEIR_CHANGE = {"create_gift"}  # once, however often the request is repeated
 _AUTHORIZATION = APIKeyHeader(
     name="Authorization", scheme_name="NIP-98", description="Nostr <event in base64>", auto_error=False
 )
@@ -24,10 +29,14 @@ DocumentedToken = Annotated[str | None, Depends(_AUTHORIZATION)]
 class Caller:
     pubkey: str
     is_admin: bool
+    others_reached: set[str] = field(default_factory=set)
 
     def check_reaches(self, tenant: str) -> None:
-        if tenant != self.pubkey and not self.is_admin:
+        if tenant == self.pubkey:
+            return
+        if not self.is_admin:
             raise Forbidden("This belongs to another tenant.")
+        self.others_reached.add(tenant)
 
 
 async def _parts(request: Request) -> Parts:
@@ -52,12 +61,26 @@ def request_signer(config: Config, request: Request, body: bytes | None) -> str:
     )
 
 
-async def signed_in(request: Request, parts: AppParts, _documented: DocumentedToken) -> Caller:
+async def signed_in(request: Request, parts: AppParts, _documented: DocumentedToken) -> AsyncIterator[Caller]:
+    """Every route learns its caller here, so none can change another's things and stay out of the log."""
     pubkey = request_signer(parts.config, request, await request.body())
-    return Caller(pubkey, is_admin=pubkey in parts.config.server.admins)
+    caller = Caller(pubkey, is_admin=pubkey in parts.config.server.admins)
+    yield caller  # a route that refuses raises here
+    action = request.scope["route"].name
+    if request.method not in ("GET", "HEAD") and action not in _LOGGED_WITH_THEIR_CHANGE:
+        for tenant in caller.others_reached:
+            await _record(parts, pubkey, action, tenant=tenant, path=storable(request.scope["path"]))
 
 
-SignedIn = Annotated[Caller, Depends(signed_in)]
+async def _record(parts: Parts, admin: str, action: str, **details: object) -> None:
+    with anyio.CancelScope(shield=True):
+        try:
+            await parts.db.write(security_log.record, admin, action, **details)
+        except DatabaseUnavailable:  # the change is made, and an error would invite making it again
+            log.error("security_not_stored", admin=admin, action=action, **details)
+
+
+SignedIn = Annotated[Caller, Depends(signed_in, scope="function")]
 
 
 async def check_admin(caller: SignedIn) -> None:

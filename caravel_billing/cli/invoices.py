@@ -1,0 +1,183 @@
+"""`invoices`: looking at them, and retrying, voiding or settling one by hand."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from caravel_billing.cli import arguments
+from caravel_billing.cli.exits import FAILURE
+from caravel_billing.cli.output import JsonOption, format_time, print_fields, print_json, showing_progress
+from caravel_billing.cli.starting import configure, with_daemon_parts, with_database
+from caravel_billing.errors import Refused
+from caravel_billing.money import format_amount
+
+if TYPE_CHECKING:
+    from caravel_billing.cli.timeline import Moment
+    from caravel_billing.daemon import Daemon
+    from caravel_billing.passes.by_hand import ByHand
+    from caravel_billing.store.records import Invoice, Tenant
+    from caravel_billing.store.transaction import Tx
+
+InvoiceArgument = Annotated[str, typer.Argument(help="The invoice's id.")]
+Status = Literal["unpaid", "open", "paid", "void", "uncollectible", "closed"]
+
+app = typer.Typer(no_args_is_help=True, help="List and show invoices; retry, void or settle one.")
+
+
+@app.command("list")
+def list_invoices(
+    context: typer.Context,
+    tenant: arguments.OneTenantArgument = None,
+    status: Annotated[Status | None, typer.Option(help="Only these. `unpaid` is all that are owed.")] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """List one tenant's invoices or everyone's, newest first."""
+    from caravel_billing.cli.listing import print_list
+    from caravel_billing.store.records import OWED, Invoice, invoices
+
+    column = invoices.c.status
+    where = column.in_(OWED if status == "unpaid" else [status]) if status else column != "draft"
+    row = _data if as_json else _row
+    print_list(configure(context), Invoice, [where], row, tenant=tenant, as_json=as_json)
+
+
+@app.command()
+def show(context: typer.Context, invoice: InvoiceArgument, as_json: JsonOption = False) -> None:
+    """Show an invoice, its lines, and every try at collecting it."""
+    from caravel_billing.cli.timeline import print_timeline
+
+    found, moments = with_database(configure(context), lambda db: db.read(_read, invoice))
+    lines = [{"description": line["description"], "amount": line["amount"]} for line in found.lines]
+    if as_json:
+        print_json(_data(found) | {"lines": lines, "timeline": [asdict(each) for each in moments]})
+        return
+    print_fields(
+        {name.replace("_", " ").capitalize(): value for name, value in _row(found).items()}
+        | {
+            "Period": f"{format_time(found.period_start)} to {format_time(found.period_end)}",
+            "Lines": [f"{format_amount(x['amount'], found.currency)} {x['description']}" for x in lines],
+        }
+    )
+    print_timeline(moments, with_invoices=False)
+
+
+@app.command()
+def retry(
+    context: typer.Context,
+    invoice: InvoiceArgument,
+    admin: arguments.AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Try the balance, the wallet and the card now. Exits 1 unless that pays it."""
+    if _act(context, admin, as_json, lambda hand: hand.retry(invoice)).status != "paid":
+        raise typer.Exit(FAILURE)
+
+
+@app.command()
+def void(
+    context: typer.Context,
+    invoice: InvoiceArgument,
+    reason: Annotated[str, typer.Option(metavar="TEXT", help="Why, for the security log.")] = "",
+    admin: arguments.AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Forgive an invoice, for good. Voiding a first invoice ends its subscription and suspends."""
+    _act(context, admin, as_json, lambda hand: hand.void(invoice, reason))
+
+
+@app.command()
+def settle(
+    context: typer.Context,
+    invoice: InvoiceArgument,
+    reason: Annotated[str, typer.Option(metavar="TEXT", help="How it was paid, for the security log.")],
+    quote: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HASH",
+            help="The quote whose sats arrived though your wallet calls it unpaid, so that they count once.",
+        ),
+    ] = None,
+    admin: arguments.AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Mark an invoice paid, with money that reached you some other way."""
+    after = _act(context, admin, as_json, lambda hand: hand.settle(invoice, reason, quote))
+    if after.is_final and after.paid_by != "hand" and after.payment_id != (quote or ""):
+        raise Refused("Something else settled it first, so your payment was not used and is not credited.")
+
+
+def _act(
+    context: typer.Context,
+    admin: str | None,
+    as_json: bool,
+    command: Callable[["ByHand"], Awaitable["Invoice"]],
+) -> "Invoice":
+    from caravel_billing.cli.standing import standing_of
+    from caravel_billing.passes.by_hand import ByHand
+    from caravel_billing.tenants.account import get_tenant
+
+    who = arguments.admin_identity(admin)
+
+    async def run(daemon: "Daemon") -> tuple["Invoice", "Tenant"]:
+        invoice = await command(ByHand(daemon.parts, daemon.worker, who))
+        return invoice, await daemon.parts.db.read(get_tenant, invoice.tenant)
+
+    config = configure(context)
+    with showing_progress():
+        invoice, tenant = with_daemon_parts(config, run)
+    if as_json:
+        print_json(_data(invoice) | {"standing": standing_of(tenant)})
+    else:
+        print_fields(
+            {
+                "Invoice": invoice.id,
+                "Status": _outcome(invoice),
+                "Wallet failed": invoice.wallet_failure if invoice.is_owed else None,
+                "Card failed": invoice.card_failure if invoice.is_owed else None,
+                "Tenant": tenant.pubkey,
+                "Standing": standing_of(tenant).replace("_", " "),
+            }
+        )
+    return invoice
+
+
+def _outcome(invoice: "Invoice") -> str:
+    if not invoice.is_owed:
+        return f"paid by {invoice.paid_by}" if invoice.paid_by else invoice.status
+    if invoice.round_step or invoice.processing:
+        return "not paid yet: the daemon goes on collecting it"
+    was_tried = invoice.wallet_failure or invoice.card_failure
+    return "still unpaid" if was_tried else "still unpaid: no wallet or card could be tried"
+
+
+def _read(tx: "Tx", invoice_id: str) -> tuple["Invoice", list["Moment"]]:
+    from caravel_billing.cli.timeline import read_timeline
+    from caravel_billing.invoices.reading import get_invoice
+    from caravel_billing.tenants.account import get_tenant
+
+    invoice = get_invoice(tx, invoice_id)
+    moments = read_timeline(tx, get_tenant(tx, invoice.tenant), invoice.currency)
+    return invoice, [each for each in moments if each.invoice_id == invoice_id]
+
+
+def _data(invoice: "Invoice") -> dict[str, object]:
+    from caravel_billing.web.views import InvoiceView
+
+    more = {name: getattr(invoice, name) for name in ("tenant", "reason", "created_at", "paid_at", "paid_by")}
+    owed = invoice.amount_remaining if invoice.is_owed else 0
+    return InvoiceView.model_validate(invoice).model_dump() | more | {"owed": owed}
+
+
+def _row(invoice: "Invoice") -> dict[str, object]:
+    return {
+        "invoice": invoice.id,
+        "created": format_time(invoice.created_at),
+        "kind": invoice.reason,
+        "status": invoice.status,
+        "amount": format_amount(invoice.amount_due, invoice.currency),
+        "owed": format_amount(invoice.amount_remaining, invoice.currency) if invoice.is_owed else None,
+        "paid_by": invoice.paid_by,
+        "tenant": invoice.tenant,
+    }

@@ -1,0 +1,56 @@
+"""Lists of any length, read and printed a page at a time."""
+
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+from sqlalchemy import ColumnElement, tuple_
+
+from caravel_billing.cli.output import print_pages
+from caravel_billing.cli.starting import with_database
+from caravel_billing.config import Config
+from caravel_billing.keys import parse_pubkey
+from caravel_billing.store.database import Database
+from caravel_billing.store.schema import TABLES
+from caravel_billing.store.transaction import Tx
+from caravel_billing.tenants.account import get_tenant
+
+R = TypeVar("R")
+
+PAGE_SIZE = 1_000
+
+
+def print_list(
+    config: Config,
+    record: type[R],
+    where: Sequence[ColumnElement[bool]],
+    row: Callable[[R], Mapping[str, object]],
+    *,
+    tenant: str | None = None,
+    as_json: bool,
+) -> None:
+    """Newest first. A `tenant` that is unknown is an error, and not an empty list."""
+    table = TABLES[record]
+    pubkey = None if tenant is None else parse_pubkey(tenant)
+    filters = [*where, table.c.tenant == pubkey] if pubkey else where
+
+    async def show(db: Database) -> None:
+        if pubkey:
+            await db.read(get_tenant, pubkey)
+        pages = ([row(each) for each in page] async for page in _pages(db, record, filters))
+        if_none = f"No {table.name} match." if filters else f"No {table.name}."
+        await print_pages(pages, as_json=as_json, if_none=if_none)
+
+    with_database(config, show)
+
+
+async def _pages(
+    db: Database, record: type[R], where: Sequence[ColumnElement[bool]]
+) -> AsyncIterator[list[R]]:
+    # The place is kept by value: beside a daemon, the last row read can stop matching the filter.
+    columns = [TABLES[record].c.created_at, *TABLES[record].primary_key]
+    order: list[Any] = [column.desc() for column in columns]
+    older: list[ColumnElement[bool]] = []
+    while page := await db.read(Tx.find, record, *where, *older, order=order, limit=PAGE_SIZE):
+        yield page
+        last = (getattr(page[-1], column.name) for column in columns)
+        older = [tuple_(*columns) < tuple_(*last, types=[column.type for column in columns])]

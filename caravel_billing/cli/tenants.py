@@ -1,0 +1,132 @@
+"""`tenants`: who they are, and how each came to stand where they do."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from caravel_billing.cli import arguments
+from caravel_billing.cli.output import JsonOption, format_time, print_fields, print_json
+from caravel_billing.cli.starting import configure, with_database
+from caravel_billing.money import format_amount
+
+if TYPE_CHECKING:
+    from caravel_billing.cli.timeline import Moment
+    from caravel_billing.config import Config
+    from caravel_billing.store.records import Tenant
+    from caravel_billing.store.transaction import Tx
+
+app = typer.Typer(no_args_is_help=True, help="List tenants, or show one with their history.")
+
+Fields = dict[str, object]
+
+
+@app.command("list")
+def list_tenants(
+    context: typer.Context,
+    suspended: Annotated[bool, typer.Option("--suspended", help="Only those who are suspended.")] = False,
+    past_due: Annotated[bool, typer.Option("--past-due", help="Only those who are late to pay.")] = False,
+    unreachable: Annotated[bool, typer.Option("--unreachable", help="Only those no DM can reach.")] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """List tenants, newest first."""
+    from caravel_billing.cli.listing import print_list
+    from caravel_billing.store.records import Tenant, tenants
+
+    config = configure(context)
+    filters = {"suspended_at": suspended, "past_due_at": past_due, "unreachable_since": unreachable}
+    where = [tenants.c[name].is_not(None) for name, is_wanted in filters.items() if is_wanted]
+    row = (lambda tenant: _data(config, tenant)) if as_json else _row
+    print_list(config, Tenant, where, row, as_json=as_json)
+
+
+@app.command()
+def show(
+    context: typer.Context,
+    tenant: arguments.TenantArgument,
+    limit: arguments.LimitOption = 100,
+    pay_link: Annotated[bool, typer.Option("--pay-link", help="Also print their secret pay link.")] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Show where a tenant stands and why, and all that has happened to them."""
+    from caravel_billing.cli.timeline import print_timeline
+    from caravel_billing.keys import parse_pubkey
+
+    pubkey, config = parse_pubkey(tenant), configure(context)
+    fields, moments = with_database(config, lambda db: db.read(_read, config, pubkey, pay_link, as_json))
+    if as_json:
+        print_json(fields | {"timeline": [asdict(each) for each in moments[-limit:]]})
+        return
+    print_fields(fields)
+    print_timeline(moments[-limit:], with_invoices=True)
+    if len(moments) > limit:
+        print(f"\nThese are the latest {limit} of {len(moments)}. --limit shows more.")
+
+
+def _read(
+    tx: "Tx", config: "Config", pubkey: str, pay_link: bool, as_json: bool
+) -> tuple[Fields, list["Moment"]]:
+    from caravel_billing.cli import standing
+    from caravel_billing.cli.timeline import read_timeline
+    from caravel_billing.credit.balance import funds_of
+    from caravel_billing.store.records import Work, work
+    from caravel_billing.tenants.account import load_account, pay_url
+    from caravel_billing.web.views import RelayView
+    from caravel_billing.work.queue import TENANT
+
+    account, currency = load_account(tx, pubkey), config.billing.currency
+    tenant, jobs = account.tenant, tx.find(Work, work.c.kind == TENANT, work.c.key == pubkey)
+    why, ends_when = standing.why(config, account, tx.now), standing.what_ends_it(config, account, tx.now)
+    sums = {"owed": sum(each.amount_remaining for each in account.owed), "balance": funds_of(account).total}
+    error = jobs[0].error if jobs else None
+    fields: Fields
+    if as_json:
+        relays = [RelayView.model_validate(each).model_dump() for each in account.relays]
+        explained = {"why": why, "ends_when": ends_when, "work_error": error}
+        fields = {**_data(config, tenant), **explained, **sums, "relays": relays}
+    else:
+        fields = {
+            "Tenant": pubkey,
+            "Standing": _standing(tenant),
+            "Why": why,
+            "Ends when": ends_when,
+            **{name.title(): format_amount(amount, currency) for name, amount in sums.items()},
+            "Wallet": _wallet(tenant),
+            "Customer": tenant.stripe_customer_id,
+            "Subscription": tenant.stripe_subscription_id,
+            "Relays": [
+                f"{each.subdomain} ({each.id}): {each.plan}, {each.status}" for each in account.relays
+            ],
+            "Billing fails": error,
+        }
+    if pay_link:
+        fields["pay_url" if as_json else "Pay link"] = pay_url(config, tenant)
+    return fields, read_timeline(tx, tenant, currency)
+
+
+def _data(config: "Config", tenant: "Tenant") -> Fields:
+    from caravel_billing.cli.standing import standing_of
+    from caravel_billing.web.views import TenantView
+
+    return TenantView.of(config, tenant).model_dump(exclude={"pay_url"}) | {"standing": standing_of(tenant)}
+
+
+def _row(tenant: "Tenant") -> Fields:
+    return {
+        "tenant": tenant.pubkey,
+        "joined": format_time(tenant.created_at),
+        "standing": _standing(tenant),
+        "wallet": _wallet(tenant),
+    }
+
+
+def _standing(tenant: "Tenant") -> str:
+    if tenant.suspended_at is not None:
+        return f"suspended since {format_time(tenant.suspended_at)} ({tenant.suspension_cause})"
+    return "good" if tenant.past_due_at is None else f"past due since {format_time(tenant.past_due_at)}"
+
+
+def _wallet(tenant: "Tenant") -> str:
+    if tenant.nwc_url_encrypted is None:
+        return "none"
+    return f"failed: {tenant.nwc_error}" if tenant.nwc_error else "connected"

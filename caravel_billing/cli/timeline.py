@@ -1,0 +1,133 @@
+"""All that has happened to a tenant, or to one invoice of theirs, in the order that it happened."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any, TypeVar
+
+from caravel_billing.cli.output import format_time, print_table
+from caravel_billing.credit import ledger
+from caravel_billing.money import format_amount, format_change
+from caravel_billing.store import records as r
+from caravel_billing.store.credit_records import CASH, Entry
+from caravel_billing.store.schema import TABLES
+from caravel_billing.store.transaction import Tx
+
+R = TypeVar("R")
+
+# Times are whole seconds, so within one second a cause is put before its effect.
+_ORDER = ("admin", "cause", "quote", "attempt", "payment", "ledger", "activity", "dm")
+_CAUSES = ("create_", "update_", "invoice_opened")
+_AMOUNTS = ("amount", "amount_due")
+
+
+@dataclass(frozen=True)
+class Moment:
+    at: int
+    kind: str
+    what: str
+    invoice_id: str | None
+    detail: str
+
+
+def read_timeline(tx: Tx, tenant: r.Tenant, currency: str) -> list[Moment]:
+    def theirs(record: type[R]) -> list[R]:
+        return tx.find(record, TABLES[record].c.tenant == tenant.pubkey)
+
+    notices = tx.find(r.Notice, r.notices.c.recipient == tenant.pubkey, r.notices.c.kind != "alert")
+    actions = tx.find(r.AdminAction, r.security_log.c.details["tenant"].as_string() == tenant.pubkey)
+    moments = [
+        *(_activity(each, currency) for each in theirs(r.Activity)),
+        *map(_attempt, sorted(theirs(r.Attempt), key=lambda each: each.method != "wallet")),
+        *(_quote(each, tx.now) for each in theirs(r.Quote)),
+        *(_payment(each, currency) for each in theirs(r.Payment)),
+        *_entries(theirs(Entry), currency),
+        *(_notice(each, tenant) for each in notices),
+        *(_action(each, currency) for each in actions),
+    ]
+    return sorted(moments, key=_place)
+
+
+def print_timeline(moments: list[Moment], *, with_invoices: bool) -> None:
+    rows = [
+        {"time": format_time(each.at), "kind": each.kind, "what": each.what}
+        | ({"invoice": each.invoice_id} if with_invoices else {})
+        | {"detail": each.detail}
+        for each in moments
+    ]
+    if rows:
+        print()
+        print_table(rows)
+
+
+def describe(facts: Mapping[str, Any], currency: str, *omitted: str) -> str:
+    return "; ".join(
+        f"{name}: {format_amount(value, currency) if name in _AMOUNTS else value}"
+        for name, value in facts.items()
+        if value is not None and name not in omitted
+    )
+
+
+def _place(moment: Moment) -> tuple[int, int]:
+    is_cause = moment.kind == "activity" and moment.what.startswith(_CAUSES)
+    return moment.at, _ORDER.index("cause" if is_cause else moment.kind)
+
+
+def _activity(activity: r.Activity, currency: str) -> Moment:
+    kind, key = activity.resource_type, activity.resource_id
+    facts = activity.data if kind in ("tenant", "invoice") else {kind: key} | activity.data
+    detail = describe(facts, currency, "currency", "seq", "tenant", "id")
+    invoice_id = key if kind == "invoice" else None
+    return Moment(activity.created_at, "activity", activity.activity_type, invoice_id, detail)
+
+
+def _attempt(attempt: r.Attempt) -> Moment:
+    outcome = attempt.outcome or "not ended, outcome unknown"
+    detail = f"{outcome}: {attempt.reason}" if attempt.reason and outcome != "paid" else outcome
+    return Moment(attempt.started_at, "attempt", attempt.method, attempt.invoice_id, detail)
+
+
+def _quote(quote: r.Quote, now: int) -> Moment:
+    state = "paid" if quote.paid_at else "expired" if quote.expires_at <= now else "unpaid"
+    detail = f"{quote.amount_sats:,} sats, {state}: {quote.payment_hash}"
+    return Moment(quote.created_at, "quote", quote.kind, quote.invoice_id, detail)
+
+
+def _payment(payment: r.Payment, currency: str) -> Moment:
+    detail = f"{format_amount(payment.amount, currency)}, {payment.state}"
+    return Moment(payment.created_at, "payment", payment.method, payment.invoice_id, detail)
+
+
+def _entries(entries: list[Entry], currency: str) -> Iterator[Moment]:
+    """Hourly charges would bury all else, so those of one account that follow each other are one line."""
+
+    def run_of(entry: Entry) -> object:
+        return entry.from_account if entry.to_account == ledger.USAGE else entry.id
+
+    for _, grouped in groupby(entries, run_of):
+        run = list(grouped)
+        last, microcents = run[-1], sum(each.amount_microcents for each in run)
+        is_credit = last.to_account == CASH or last.to_account.startswith("cpn_")
+        change = format_change(microcents if is_credit else -microcents, currency)
+        facts = describe(last.metadata, currency, "invoice_id")
+        if len(run) > 1:
+            facts = f"{len(run)} entries since {format_time(run[0].created_at)}"
+        detail = f"{change} {last.to_account if is_credit else last.from_account}; {facts}".rstrip("; ")
+        yield Moment(last.created_at, "ledger", last.type, last.metadata.get("invoice_id"), detail)
+
+
+def _notice(notice: r.Notice, tenant: r.Tenant) -> Moment:
+    if notice.outcome == "sent":
+        detail = f"accepted by their nostr relay at {format_time(notice.ended_at or 0)}"
+    elif notice.outcome == "dropped":
+        detail = "never sent: it had become untrue, or too old"
+    elif tenant.unreachable_since is not None:
+        detail = "not sent: they list no nostr relay for DMs"
+    else:
+        detail = "waiting to be sent"
+    return Moment(notice.created_at, "dm", notice.kind, notice.facts.get("invoice_id"), detail)
+
+
+def _action(action: r.AdminAction, currency: str) -> Moment:
+    detail = describe({"by": action.admin} | action.details, currency, "tenant", "invoice")
+    return Moment(action.created_at, "admin", action.action, action.details.get("invoice"), detail)

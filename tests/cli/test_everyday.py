@@ -1,0 +1,114 @@
+import io
+import json
+import sys
+
+import anyio
+import pytest
+
+from caravel_billing import inbox, progress
+from caravel_billing.cli import listing
+from caravel_billing.cli.output import showing_progress
+from caravel_billing.cli.reconcile import as_diff
+from caravel_billing.gateways.nostr.stream import StreamEvent
+from caravel_billing.store.records import Relay
+from caravel_billing.store.transaction import Tx
+from caravel_billing.stream import inbound
+from tests import stories
+from tests.config.samples import PUBKEY, write_config
+
+HOSTILE = "down\x1b[2J\x07\u202e"
+
+
+@pytest.fixture
+def run(cli, world, tmp_path, database_url, monkeypatch, capsys):
+    """Runs a command on the world's database, at the world's time."""
+    write_config(tmp_path, {"database.url": database_url})
+    monkeypatch.setattr("caravel_billing.clock.Clock", lambda: world.clock)
+
+    async def command(*args):
+        capsys.readouterr()  # the world's own log
+        outcome = await anyio.to_thread.run_sync(cli, *args)
+        assert outcome.code == 0, outcome.err
+        return json.loads(outcome.out) if "--json" in args else " ".join(outcome.out.split())
+
+    return command
+
+
+@pytest.mark.both_engines
+async def test_the_commands_say_who_is_suspended_why_and_what_ends_it(world, run, monkeypatch):
+    monkeypatch.setattr(listing, "PAGE_SIZE", 2)
+    tenant, relay = await stories.suspended(world)
+    others = [await world.add_tenant() for _ in range(4)]
+    invoice, token = await stories.open_invoice(world, tenant), (await world.tenant(tenant)).pay_token
+    await world.db.write(Tx.change, Relay, relay, sync_error=HOSTILE)
+    await world.gift(tenant, 100)
+
+    everyone = await run("tenants", "list", "--json")
+    assert sorted(each["pubkey"] for each in everyone) == sorted([tenant, *others])
+    assert await run("tenants", "list", "--suspended", "--json") == everyone[-1:]
+    assert [each["id"] for each in await run("invoices", "list", "--status", "unpaid", "--json")] == [invoice]
+    shown = await run("tenants", "show", tenant)
+    assert f"Ends when They pay {invoice} ($5.00), or you settle or void it." in shown
+    assert f"attempt card {invoice} failed: " in shown
+    assert "dm suspended - accepted by their nostr relay" in shown
+    assert "admin gift" in shown
+    assert "ledger gift - +$1.00 cash" in shown
+    assert token not in f"{shown} {everyone} {await run('tenants', 'show', tenant, '--json')}"
+    assert token in await run("tenants", "show", tenant, "--pay-link")
+    assert "attempt card failed: " in await run("invoices", "show", invoice)
+    relays = await run("relays", "list", tenant)
+    assert "failed: down" in relays
+    assert relays.isprintable()
+    assert [each["action"] for each in await run("events", "list", "--security", "--json")] == ["gift"]
+
+
+@pytest.mark.sqlite_only
+async def test_a_refused_event_is_applied_once_its_plan_exists_and_only_once(world, run):
+    relay = {"id": "r1", "tenant": PUBKEY, "subdomain": "pizza", "plan": "gold", "status": "active"}
+    text = json.dumps({"type": "create_relay", "seq": 1, "relay": relay})
+    await inbound.receive_events(
+        world.parts, [StreamEvent("e1", "", world.clock.now(), "caravel/activity", text)]
+    )
+    (refused,) = await run("events", "list", "--refused", "--json")
+    assert await world.db.write(inbound.replay, world.config, "e1", "admin") == refused["reason"]
+    await world.restart({"plans": [{"id": "gold", "amount": 900}]})
+    for _ in range(2):
+        assert await world.db.write(inbound.replay, world.config, "e1", "admin") is None
+    assert await world.activity_types("r1") == ["create_relay"]
+    assert await run("events", "list", "--refused") == "No refused events."
+
+
+@pytest.mark.sqlite_only
+async def test_replaying_every_stripe_event_changes_nothing(world):
+    tenant, _ = await stories.past_due(world)
+    before = await world.tenant(tenant), list(world.dms(tenant)), len(world.stripe_writes())
+    for event in await world.db.read(inbox.latest_events, 100):
+        assert await world.db.write(inbox.replay, event.id, "admin") == tenant
+    await world.advance(60)
+    assert (await world.tenant(tenant), world.dms(tenant), len(world.stripe_writes())) == before
+    assert {bool(each.handled_at) for each in await world.db.read(inbox.latest_events, 100)} == {True}
+
+
+def test_a_diff_signs_each_change_under_its_tenant():
+    changes = {"a": ["subscribe: paid relays are active"], "b": ["cancel sub_1", "update sub_2: remove si_1"]}
+    assert as_diff(changes, dry_run=True).splitlines()[:6] == [
+        "tenant a",
+        "+ subscribe: paid relays are active",
+        "",
+        "tenant b",
+        "- cancel sub_1",
+        "~ update sub_2: remove si_1",
+    ]
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_progress_is_shown_only_on_a_terminal(monkeypatch, is_terminal):
+    class Screen(io.StringIO):
+        def isatty(self):
+            return is_terminal
+
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(sys, "stderr", screen := Screen())
+    with showing_progress():
+        progress.advance("Tenants checked", 1_200)
+    assert "Tenants checked: 1,200" in screen.getvalue() if is_terminal else screen.getvalue() == ""
