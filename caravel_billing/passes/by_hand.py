@@ -86,7 +86,7 @@ class ByHand:
 
         return await self._in_turn(invoice_id, act)
 
-    def _record(self, tx: Tx, action: str, invoice: Invoice, **more: object) -> None:
+    def _record(self, tx: Tx, /, action: str, invoice: Invoice, **more: object) -> None:
         about = {"tenant": invoice.tenant, "invoice": invoice.id, "amount": invoice.amount_remaining}
         security_log.record(tx, self._admin, action, **about, **more)
 
@@ -143,6 +143,6 @@ def _unpaid_quote(tx: Tx, invoice_id: str, payment_hash: str) -> Quote:
     quote = tx.get(Quote, one_line(payment_hash))
     if quote is None or quote.invoice_id != invoice_id:
         raise InvalidInput(f"Invoice {invoice_id} has no such quote: `invoices show` lists its quotes.")
-    if quote.paid_at is not None or tx.get(Payment, quote.payment_hash):
+    if quote.paid_at is not None or tx.get(Payment, quote.payment_hash) is not None:
         raise Refused("That quote has been counted already.")
     return quote

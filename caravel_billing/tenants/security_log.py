@@ -8,7 +8,7 @@ from caravel_billing.store.transaction import UNNUMBERED, Tx
 log = structlog.get_logger()
 
 
-def record(tx: Tx, admin: str, action: str, **details: object) -> None:
+def record(tx: Tx, /, admin: str, action: str, **details: object) -> None:
     """`admin` is a pubkey, or `cli:USER` for a command."""
     tx.add(AdminAction(UNNUMBERED, tx.now, admin, action, details))
     tx.after_commit.append(lambda: log.warning("security", admin=admin, action=action, **details))

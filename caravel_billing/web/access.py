@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from typing import Annotated
 
+import anyio
 import structlog
 from fastapi import Depends, Request
 from fastapi.security import APIKeyHeader
@@ -13,6 +14,9 @@ from caravel_billing.config import Config
 from caravel_billing.gateways.provider import WithoutStripe
 from caravel_billing.keys import parse_pubkey
 from caravel_billing.parts import Parts
+from caravel_billing.store.database import DatabaseUnavailable
+from caravel_billing.tenants import security_log
+from caravel_billing.validation import storable
 from caravel_billing.web.envelope import Forbidden
 from caravel_billing.web.nip98 import signer_of
 
@@ -61,15 +65,20 @@ def request_signer(config: Config, request: Request, body: bytes | None) -> str:
     )
 
 
-async def signed_in(request: Request, parts: AppParts, _documented: DocumentedToken) -> AsyncIterator[Caller]:
-    """Every route learns its caller here, so none can change another's things and stay out of the log."""
+async def signed_in(request: Request, parts: AppParts, _documented: DocumentedToken) -> Caller:
     pubkey = request_signer(parts.config, request, await request.body())
-    caller = Caller(pubkey, is_admin=pubkey in parts.config.server.admins)
+    return Caller(pubkey, is_admin=pubkey in parts.config.server.admins)
+
+
+async def _on_record(
+    request: Request, parts: AppParts, caller: Annotated[Caller, Depends(signed_in)]
+) -> AsyncIterator[Caller]:
+    """Routes learn their caller here, so none can change another's things and stay out of the log."""
     yield caller  # a route that refuses raises here
     action = request.scope["route"].name
     if request.method not in ("GET", "HEAD") and action not in _LOGGED_WITH_THEIR_CHANGE:
         for tenant in caller.others_reached:
-            await _record(parts, pubkey, action, tenant=tenant, path=storable(request.scope["path"]))
+            await _record(parts, caller.pubkey, action, tenant=tenant, path=storable(request.scope["path"]))
 
 
 async def _record(parts: Parts, admin: str, action: str, **details: object) -> None:
@@ -80,7 +89,7 @@ async def _record(parts: Parts, admin: str, action: str, **details: object) -> N
             log.error("security_not_stored", admin=admin, action=action, **details)
 
 
-SignedIn = Annotated[Caller, Depends(signed_in, scope="function")]
+SignedIn = Annotated[Caller, Depends(_on_record, scope="function")]
 
 
 async def check_admin(caller: SignedIn) -> None:
