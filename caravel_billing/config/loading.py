@@ -178,6 +178,8 @@ def _anchor_paths(config: Config, folder: Path) -> Config:
 
 def _problems_beside(raw: Mapping[str, Any], faults: Sequence[ErrorDetails]) -> list[str]:
     """What else is wrong once the malformed keys are set aside, so that one run shows it all."""
+    if any(fault["loc"] in (("environment",), ("billing", "mode")) for fault in faults):
+        return []  # these say which rules apply, and their defaults may be the wrong guess
     rest = {name: dict(value) if isinstance(value, dict) else value for name, value in raw.items()}
     for fault in faults:
         section, *keys = fault["loc"]

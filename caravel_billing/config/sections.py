@@ -221,4 +221,4 @@ class Config(Section):
             self.server.metrics_token,
             *self.database.encryption_keys,
         )
-        return [key.get_secret_value() for key in keys]
+        return [key.get_secret_value() for key in keys if key]

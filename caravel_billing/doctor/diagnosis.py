@@ -40,6 +40,6 @@ async def diagnose(config: Config, file: Path, *, fix: bool) -> list[Finding]:
     async with anyio.create_task_group() as tasks:
         for name, check in checks:
             tasks.start_soon(run, name, check)
-    secrets = [secret for secret in config.reveal_secrets() if secret]
+    secrets = config.reveal_secrets()
     found = (finding for findings in results.values() for finding in findings)
     return [replace(finding, detail=scrub(finding.detail, secrets)) for finding in found]

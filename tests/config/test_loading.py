@@ -147,6 +147,12 @@ def test_a_copy_handed_over_by_systemd_may_hold_no_relative_path(tmp_path, monke
     assert config.database.sqlite_path == Path("/var/lib/billing.db")
 
 
+@pytest.mark.parametrize(("key", "slip"), [("environment", "development."), ("billing.mode", "arears")])
+def test_a_slip_in_a_mode_is_not_blamed_on_other_keys(tmp_path, key, slip):
+    (problem,) = problems_of(write_config(tmp_path, {key: slip, "stripe.secret_key": "sk_test_NotARealKey"}))
+    assert problem.startswith(f"{key} must be")
+
+
 def test_the_manual_describes_every_key():
     manual = (Path(__file__).parents[2] / "docs/configuration.md").read_text(encoding="utf-8")
     sections = {key[0] for key in known_keys(Config) if len(key) > 1}
