@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from sqlalchemy import Executable, select
 
-from caravel_billing.store.credit_records import CASH, Balance, Entry, balances, ledger
+from caravel_billing.store.credit_records import CASH, Entry, balances, ledger
 from caravel_billing.store.paging import EVERYTHING, Page, read_page
 from caravel_billing.store.transaction import UNNUMBERED, Tx, dialect_insert
 
@@ -60,11 +60,6 @@ def post_all(tx: Tx, entries: Sequence[Entry]) -> list[Entry]:
 
 def entry_of(tx: Tx, source: str) -> Entry | None:
     return next(iter(tx.find(Entry, ledger.c.source == source)), None)
-
-
-def balances_of(tx: Tx, pubkey: str) -> dict[str, int]:
-    """Microcents by account."""
-    return {each.account: each.microcents for each in tx.find(Balance, balances.c.tenant == pubkey)}
 
 
 def balance_of(tx: Tx, pubkey: str, account: str) -> int:
