@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from caravel_billing.audit.books import Books
 from caravel_billing.audit.breach import Breach, Check
-from caravel_billing.audit.statements import Statement
+from caravel_billing.audit.stripe_books import StripeBooks
 from caravel_billing.config import Config
 from caravel_billing.credit.spending import PREFIX
 from caravel_billing.store.credit_records import Spending
@@ -15,7 +15,7 @@ from caravel_billing.subscriptions.ending import is_collecting
 from caravel_billing.subscriptions.mirror import mirrored
 
 
-def judge(config: Config, books: Books, stripe: Statement, *, is_behind: bool = False) -> list[Breach]:
+def judge(config: Config, books: Books, stripe: StripeBooks, *, is_behind: bool = False) -> list[Breach]:
     """`is_behind` says that Stripe has news for this tenant that has yet to reach us."""
     rules: list[tuple[Check, Iterator[str]]] = [
         ("invoice", _settled_invoices(books, stripe)),
@@ -29,7 +29,7 @@ def judge(config: Config, books: Books, stripe: Statement, *, is_behind: bool = 
     return [Breach(check, books.tenant.pubkey, detail) for check, details in rules for detail in details]
 
 
-def _subscription(config: Config, books: Books, stripe: Statement) -> Iterator[str]:
+def _subscription(config: Config, books: Books, stripe: StripeBooks) -> Iterator[str]:
     account, pubkey = books.account, books.tenant.pubkey
     stored = {each.id: each for each in account.subscriptions}
     live = [each for each in stripe.subscriptions if each.tenant == pubkey or each.id in stored]
@@ -49,7 +49,7 @@ def _subscription(config: Config, books: Books, stripe: Statement) -> Iterator[s
             yield f"To equal their active paid relays, {remote.id} needs: {', '.join(map(str, edits))}."
 
 
-def _settled_invoices(books: Books, stripe: Statement) -> Iterator[str]:
+def _settled_invoices(books: Books, stripe: StripeBooks) -> Iterator[str]:
     applied = {each.invoice_id: each for each in books.payments if each.state == "applied"}
     paid = {each.id for each in books.invoices if each.status == "paid"}
     for invoice_id in sorted({*paid, *applied}):
@@ -71,7 +71,7 @@ def _settled_invoices(books: Books, stripe: Statement) -> Iterator[str]:
                 yield f"What was taken from coupon {each.account} is not on invoice {remote.id} once."
 
 
-def _unsettled_invoices(config: Config, books: Books, stripe: Statement) -> Iterator[str]:
+def _unsettled_invoices(config: Config, books: Books, stripe: StripeBooks) -> Iterator[str]:
     ours = {each.id: each.status for each in books.invoices}
     theirs = {
         key: each.status for key, each in stripe.invoices.items() if each.currency == config.billing.currency
@@ -82,7 +82,7 @@ def _unsettled_invoices(config: Config, books: Books, stripe: Statement) -> Iter
             yield f"Invoice {invoice_id} is {here} here, but {there} in Stripe."
 
 
-def _transfers(books: Books, stripe: Statement) -> Iterator[str]:
+def _transfers(books: Books, stripe: StripeBooks) -> Iterator[str]:
     arrived: dict[str, list[int]] = defaultdict(list)
     for change in stripe.balance_changes:
         if change.reference and change.reference.startswith(PREFIX):

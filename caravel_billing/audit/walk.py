@@ -8,7 +8,7 @@ from caravel_billing import progress
 from caravel_billing.audit import own_rules, stripe_rules
 from caravel_billing.audit.books import Books, read_books
 from caravel_billing.audit.breach import Breach
-from caravel_billing.audit.statements import Statements
+from caravel_billing.audit.stripe_books import StripeReader
 from caravel_billing.clock import DAY, HOUR
 from caravel_billing.errors import BillingError
 from caravel_billing.gateways.lightning import WalletUnavailable
@@ -81,19 +81,19 @@ async def _ask_wallet(parts: Parts, quote: Quote) -> str | None:
 
 async def _against_stripe(parts: Parts) -> list[Breach]:
     found: list[Breach] = []
-    with closing(Statements(parts.provider)) as statements:
+    with closing(StripeReader(parts.provider)) as reader:
         try:
-            await statements.read_lists()
-            found += await _strangers(parts, statements)
+            await reader.read_lists()
+            found += await _strangers(parts, reader)
             async for page in _pages(parts):
-                found += await _judge_page(parts, statements, page)
+                found += await _judge_page(parts, reader, page)
         except (ProviderUnavailable, ProviderRefused) as error:
             found.append(_unchecked("Stripe", error))
     return found
 
 
-async def _strangers(parts: Parts, statements: Statements) -> list[Breach]:
-    found, ours = [], (each for each in statements.subscriptions() if each.tenant)
+async def _strangers(parts: Parts, reader: StripeReader) -> list[Breach]:
+    found, ours = [], (each for each in reader.subscriptions() if each.tenant)
     while page := list(islice(ours, PAGE_SIZE)):
         known = await parts.db.read(Tx.find, Tenant, tenants.c.pubkey.in_([each.tenant for each in page]))
         pubkeys = {each.pubkey for each in known}
@@ -105,23 +105,23 @@ async def _strangers(parts: Parts, statements: Statements) -> list[Breach]:
     return found
 
 
-async def _judge_page(parts: Parts, statements: Statements, page: list[str]) -> list[Breach]:
+async def _judge_page(parts: Parts, reader: StripeReader, page: list[str]) -> list[Breach]:
     """The lists grow old as we walk, so they only say who is in doubt."""
     config, doubts = parts.config, []
     for pubkey in page:
         books = await parts.db.read(read_books, pubkey)
         progress.advance("Tenants compared with Stripe")
-        if stripe_rules.judge(config, books, await statements.listed(books)):
+        if stripe_rules.judge(config, books, await reader.listed(books)):
             before = await parts.db.read(read_books, pubkey)
-            doubts.append((before, await statements.afresh(before)))
+            doubts.append((before, await reader.afresh(before)))
     behind = await _customers_with_news(parts) if doubts else set()
     found = []
-    for before, statement in doubts:
+    for before, in_stripe in doubts:
         after = await parts.db.read(read_books, before.tenant.pubkey)
         is_behind = after.tenant.stripe_customer_id in behind
         # Whatever the daemon did while we read Stripe makes it differ from only one of the two.
-        earlier = stripe_rules.judge(config, before, statement, is_behind=is_behind)
-        found += [each for each in stripe_rules.judge(config, after, statement) if each in earlier]
+        earlier = stripe_rules.judge(config, before, in_stripe, is_behind=is_behind)
+        found += [each for each in stripe_rules.judge(config, after, in_stripe) if each in earlier]
     return found
 
 

@@ -15,6 +15,7 @@ OneTenantArgument = Annotated[str | None, typer.Argument(help="Only this tenant'
 LimitOption = Annotated[int, typer.Option(metavar="N", min=1, max=10**9, help="How many of the latest.")]
 AmountArgument = Annotated[str, typer.Argument(help="In the billing currency, such as 5, 5.00 or '$5'.")]
 MonthArgument = Annotated[str | None, typer.Argument(help="As 2026-11 or 11/2026. Else last month.")]
+DryRunOption = Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")]
 AdminOption = Annotated[
     str | None, typer.Option(metavar="WHO", help="Who does this, for the security log. Else cli:<OS user>.")
 ]

@@ -43,7 +43,7 @@ def create(
 @app.command("list")
 def list_coupons(
     context: typer.Context,
-    tenant: Annotated[str | None, typer.Argument(help="One tenant's pubkey, as hex or npub.")] = None,
+    tenant: arguments.OneTenantArgument = None,
     as_json: JsonOption = False,
 ) -> None:
     """List one tenant's coupons or everyone's, newest first."""

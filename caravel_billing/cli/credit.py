@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from caravel_billing.cli import arguments
-from caravel_billing.cli.output import JsonOption, format_time, print_json, print_table
+from caravel_billing.cli.output import JsonOption, format_facts, format_time, print_json, print_table
 from caravel_billing.cli.starting import configure, with_database
 from caravel_billing.money import format_amount, format_change, parse_amount
 
@@ -79,11 +79,10 @@ def show(context: typer.Context, tenant: arguments.TenantArgument, as_json: Json
 def _row(entry: "Entry", currency: str) -> dict[str, object]:
     from caravel_billing.credit.ledger import cash_change_microcents
 
-    details = (f"{name}: {value}" for name, value in sorted(entry.metadata.items()) if value is not None)
     return {
         "entry": entry.id,
         "time": format_time(entry.created_at),
         "type": entry.type,
         "cash": format_change(cash_change_microcents(entry), currency),
-        "details": "; ".join(details) or None,
+        "details": format_facts(dict(sorted(entry.metadata.items())), currency) or None,
     }

@@ -1,19 +1,15 @@
 """`db`: looking after the database."""
 
-import os
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from caravel_billing.cli.exits import FAILURE
 from caravel_billing.cli.output import JsonOption, print_json
-from caravel_billing.cli.starting import configure, with_database
-from caravel_billing.errors import InvalidInput, NotFound
-
-if TYPE_CHECKING:
-    from caravel_billing.config import Config
+from caravel_billing.cli.starting import configure_with_existing_database, with_database
+from caravel_billing.errors import InvalidInput
 
 app = typer.Typer(no_args_is_help=True, help="Back up, move and prune the database, or change its key.")
 
@@ -27,7 +23,8 @@ def backup(
     """Write a consistent copy, even while the daemon runs."""
     from caravel_billing.store.copying import back_up
 
-    counts = with_database(_configure(context), lambda db: back_up(db, file), only_looking=True)
+    config = configure_with_existing_database(context)
+    counts = with_database(config, lambda db: back_up(db, file), only_looking=True)
     advice = "Keep the configuration too: its keys open the wallets."
     _print(counts, as_json, f"Backed up {sum(counts.values()):,} rows to {file}. {advice}")
 
@@ -39,10 +36,14 @@ def copy(
     as_json: JsonOption = False,
 ) -> None:
     """Copy the SQLite database into PostgreSQL. Stop the daemon first."""
+    from caravel_billing.config.values import postgres_url
     from caravel_billing.store.copying import copy_to_postgres
 
-    target = _postgres_url(url)
-    counts = with_database(_configure(context), lambda db: copy_to_postgres(db, target))
+    target = postgres_url(url.strip())
+    if target is None:
+        raise InvalidInput("The target must be postgresql://USER@HOST/NAME. For a file, use `db backup`.")
+    config = configure_with_existing_database(context)
+    counts = with_database(config, lambda db: copy_to_postgres(db, target))
     advice = "Set database.url to the new database before you start the daemon."
     _print(counts, as_json, f"Copied and counted {sum(counts.values()):,} rows. {advice}")
 
@@ -53,7 +54,7 @@ def rotate_key(context: typer.Context, as_json: JsonOption = False) -> None:
     from caravel_billing.store.vault import Vault
     from caravel_billing.upkeep import rotation
 
-    config = _configure(context)
+    config = configure_with_existing_database(context)
     vault = Vault([key.get_secret_value() for key in config.database.encryption_keys])
     done = with_database(config, lambda db: rotation.rotate_key(db, vault))
     verdict = "The other keys can go from the configuration. Backups made before now still need them."
@@ -71,23 +72,8 @@ def prune(context: typer.Context, as_json: JsonOption = False) -> None:
     """Delete old events and other spent bookkeeping, as the daemon does daily."""
     from caravel_billing.upkeep import pruning
 
-    counts = with_database(_configure(context), pruning.prune)
+    counts = with_database(configure_with_existing_database(context), pruning.prune)
     _print(counts, as_json, f"Rows deleted: {', '.join(f'{name} {n:,}' for name, n in counts.items())}.")
-
-
-def _configure(context: typer.Context) -> "Config":
-    config = configure(context)
-    path = config.database.sqlite_path
-    if path and not os.path.exists(path):  # opening would make one, and its backup would look like success
-        raise NotFound(f"There is no database at {path}: check database.url.")
-    return config
-
-
-def _postgres_url(text: str) -> str:
-    scheme, separator, rest = text.strip().partition("://")
-    if not separator or scheme.lower().partition("+")[0] not in ("postgres", "postgresql"):
-        raise InvalidInput("The target must be postgresql://USER@HOST/NAME. For a file, use `db backup`.")
-    return f"postgresql://{rest}"
 
 
 def _print(data: object, as_json: bool, sentence: str) -> None:

@@ -27,10 +27,10 @@ def doctor(
     config = configure(context, needs_webhook_secret=offline)
 
     from caravel_billing.config.loading import config_path
-    from caravel_billing.doctor.settings import check_settings
+    from caravel_billing.doctor.configuration import check_configuration
 
     file = config_path(context.obj)
-    findings = list(check_settings(config, file))
+    findings = list(check_configuration(config, file))
     if not offline:
         from caravel_billing.doctor.diagnosis import diagnose
 

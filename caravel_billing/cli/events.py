@@ -5,8 +5,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from caravel_billing.cli import arguments
-from caravel_billing.cli.output import JsonOption, format_time, print_json, print_rows, showing_progress
-from caravel_billing.cli.starting import configure, with_daemon_parts, with_database
+from caravel_billing.cli.output import (
+    JsonOption,
+    format_facts,
+    format_time,
+    print_json,
+    print_rows,
+    showing_progress,
+)
+from caravel_billing.cli.starting import configure, with_database, with_idle_daemon
 from caravel_billing.errors import NotFound, Refused
 from caravel_billing.validation import one_line
 
@@ -32,8 +39,6 @@ def list_events(
     as_json: JsonOption = False,
 ) -> None:
     """List the latest events from Stripe and the nostr stream, newest first."""
-    from caravel_billing.cli.timeline import describe
-
     if refused and security:
         raise typer.BadParameter("the security log holds no refused events.", param_hint="--refused")
     config = configure(context)
@@ -43,7 +48,7 @@ def list_events(
     for row in () if as_json else rows:
         row["at"] = format_time(row["at"])
         if security:
-            row["details"] = describe(row["details"], config.billing.currency)
+            row["details"] = format_facts(row["details"], config.billing.currency)
     if_none = "The security log is empty." if security else f"No {'refused ' if refused else ''}events."
     print_rows(rows[:limit], as_json=as_json, if_none=if_none)
     if len(rows) > limit and not as_json:
@@ -60,7 +65,7 @@ def replay(
     """Look at a Stripe event again, or apply a refused stream event. Repeating it is harmless."""
     who, config, event_id = arguments.admin_identity(admin), configure(context), one_line(event)
     with showing_progress():
-        outcome = with_daemon_parts(config, lambda daemon: _replay(daemon, event_id, who))
+        outcome = with_idle_daemon(config, lambda daemon: _replay(daemon, event_id, who))
     if as_json:
         print_json({"id": event_id, "outcome": outcome})
     else:

@@ -9,7 +9,7 @@ import typer
 from caravel_billing.cli.arguments import AdminOption, admin_identity
 from caravel_billing.cli.exits import FAILURE
 from caravel_billing.cli.output import JsonOption, print_json, print_table
-from caravel_billing.cli.starting import configure, run_async
+from caravel_billing.cli.starting import configure, with_parts
 
 if TYPE_CHECKING:
     from caravel_billing.importing.findings import Outcome
@@ -24,17 +24,12 @@ def import_caravel(
     as_json: JsonOption = False,
 ) -> None:
     """Take over the tenants, relays and subscriptions of a Caravel backend."""
-    from caravel_billing.clock import Clock
     from caravel_billing.importing import takeover
-    from caravel_billing.wiring import open_parts
 
     config, who = configure(context), admin_identity(admin)
-
-    async def run() -> "Outcome":
-        async with open_parts(config, Clock()) as parts:
-            return await takeover.import_caravel(parts, db, admin=who, dry_run=dry_run, force=force)
-
-    outcome = run_async(run)
+    outcome = with_parts(
+        config, lambda parts: takeover.import_caravel(parts, db, admin=who, dry_run=dry_run, force=force)
+    )
     if as_json:
         print_json(asdict(outcome))
     else:

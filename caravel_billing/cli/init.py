@@ -21,8 +21,8 @@ def init(
 ) -> None:
     """Write a configuration with fresh keys. Never overwrites."""
     from caravel_billing import keys
+    from caravel_billing.config.first_file import first_config
     from caravel_billing.config.loading import config_path
-    from caravel_billing.config.template import first_config
 
     path, robot_secret = config_path(context.obj), keys.new_secret()
     try:

@@ -9,7 +9,7 @@ import typer
 from caravel_billing.cli import arguments
 from caravel_billing.cli.exits import FAILURE
 from caravel_billing.cli.output import JsonOption, format_time, print_fields, print_json, showing_progress
-from caravel_billing.cli.starting import configure, with_daemon_parts, with_database
+from caravel_billing.cli.starting import configure, with_database, with_idle_daemon
 from caravel_billing.errors import Refused
 from caravel_billing.money import format_amount
 
@@ -126,7 +126,7 @@ def _act(
 
     config = configure(context)
     with showing_progress():
-        invoice, tenant = with_daemon_parts(config, run)
+        invoice, tenant = with_idle_daemon(config, run)
     if as_json:
         print_json(_data(invoice) | {"standing": standing_of(tenant)})
     else:

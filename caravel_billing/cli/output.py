@@ -7,17 +7,19 @@ from collections import Counter
 from collections.abc import AsyncIterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from caravel_billing import progress
+from caravel_billing.money import format_amount
 
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
+_AMOUNTS = ("amount", "amount_due")
 _UNLIMITED_WIDTH = 100_000
 
 
-def print_rows(rows: Sequence[Mapping[str, object]], *, as_json: bool, if_none: str = "None.") -> None:
+def print_rows(rows: Sequence[Mapping[str, object]], *, as_json: bool, if_none: str) -> None:
     """Every row has the same keys, which head the columns."""
     if as_json:
         print_json(list(rows))
@@ -80,6 +82,14 @@ def print_json(data: object) -> None:
 
 def format_time(at: int) -> str:
     return f"{datetime.fromtimestamp(at, UTC):%Y-%m-%d %H:%M} UTC"
+
+
+def format_facts(facts: Mapping[str, Any], currency: str, *omitted: str) -> str:
+    return "; ".join(
+        f"{name}: {format_amount(value, currency) if name in _AMOUNTS else value}"
+        for name, value in facts.items()
+        if value is not None and name not in omitted
+    )
 
 
 def print_table(rows: Sequence[Mapping[str, object]]) -> None:

@@ -6,7 +6,7 @@ import typer
 
 from caravel_billing.cli import arguments
 from caravel_billing.cli.output import JsonOption, print_json, showing_progress
-from caravel_billing.cli.starting import configure, with_daemon_parts
+from caravel_billing.cli.starting import configure, with_idle_daemon
 from caravel_billing.validation import one_line
 
 if TYPE_CHECKING:
@@ -18,8 +18,8 @@ _SIGNS = {"subscribe": "+", "adopt": "+", "cancel": "-", "void": "-", "forget": 
 
 def reconcile(
     context: typer.Context,
-    tenant: Annotated[str | None, typer.Argument(help="One tenant's pubkey, as hex or npub.")] = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")] = False,
+    tenant: arguments.OneTenantArgument = None,
+    dry_run: arguments.DryRunOption = False,
     force: Annotated[bool, typer.Option("--force", help="Go on even if many would be cancelled.")] = False,
     admin: arguments.AdminOption = None,
     as_json: JsonOption = False,
@@ -37,7 +37,7 @@ def reconcile(
         return await daemon.reconcile(pubkey, dry_run=dry_run, force=force)
 
     with showing_progress():
-        changes = with_daemon_parts(config, run)
+        changes = with_idle_daemon(config, run)
     if as_json:
         print_json([{"tenant": key, "changes": lines} for key, lines in changes.items()])
     else:

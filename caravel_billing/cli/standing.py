@@ -12,6 +12,7 @@ _WHY = {
     "cancelled": "Their subscription was cancelled in Stripe.",
 }
 _HOW_TO_RESUME = "from their pay page, or by adding, switching on or upgrading to a paid relay"
+_BY_NEW_MEANS = ", or with a new wallet, card, deposit or gift"
 
 
 def standing_of(tenant: Tenant) -> str:
@@ -45,7 +46,9 @@ def what_ends_it(config: Config, account: Account, now: int) -> list[str]:
         return needs or ["Nothing is overdue now: the daemon restores them at their next turn."]
     first = account.first_invoice
     if tenant.resuming_since is None:
-        means = "" if tenant.suspension_cause == "cancelled" else ", or with a new wallet, card or deposit"
+        means = (
+            "" if tenant.suspension_cause == "cancelled" else ", or with a new wallet, card, deposit or gift"
+        )
         needs.append(f"They resume: {_HOW_TO_RESUME}{means}.")
     elif first and first.is_owed:
         return [*needs, f"They pay {_named([first])}, which opens their new subscription, or you settle it."]

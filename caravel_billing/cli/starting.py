@@ -1,13 +1,17 @@
 """What commands do before their own work: read the configuration, set up the log, start the event loop."""
 
+import os
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, TypeVar, TypeVarTuple
 
 import typer
 
+from caravel_billing.errors import NotFound
+
 if TYPE_CHECKING:
     from caravel_billing.config import Config
     from caravel_billing.daemon import Daemon
+    from caravel_billing.parts import Parts
     from caravel_billing.store.database import Database
 
 T = TypeVar("T")
@@ -23,6 +27,15 @@ def configure(
 
     config = read_config(config_path(context.obj), needs_webhook_secret=needs_webhook_secret)
     configure_logging(log_level, secrets=config.reveal_secrets())
+    return config
+
+
+def configure_with_existing_database(context: typer.Context) -> "Config":
+    """Opening a missing file would make it, and a backup or an audit of that would look like success."""
+    config = configure(context)
+    path = config.database.sqlite_path
+    if path and not os.path.exists(path):
+        raise NotFound(f"There is no database at {path}: check database.url.")
     return config
 
 
@@ -48,14 +61,20 @@ def with_database(
     return run_async(opened)
 
 
-def with_daemon_parts(config: "Config", work: Callable[["Daemon"], Awaitable[T]]) -> T:
-    """For a command that takes tenants' turns itself. The daemon that it is given is not running."""
+def with_parts(config: "Config", work: Callable[["Parts"], Awaitable[T]], *, only_looking: bool = False) -> T:
+    """For a command that needs the gateways too."""
     from caravel_billing.clock import Clock
-    from caravel_billing.daemon import Daemon
     from caravel_billing.wiring import open_parts
 
     async def opened() -> T:
-        async with open_parts(config, Clock()) as parts:
-            return await work(Daemon(parts))
+        async with open_parts(config, Clock(), only_looking=only_looking) as parts:
+            return await work(parts)
 
     return run_async(opened)
+
+
+def with_idle_daemon(config: "Config", work: Callable[["Daemon"], Awaitable[T]]) -> T:
+    """For a command that takes tenants' turns itself. The daemon that it is given is not running."""
+    from caravel_billing.daemon import Daemon
+
+    return with_parts(config, lambda parts: work(Daemon(parts)))

@@ -1,24 +1,29 @@
 """`statements`: the stages of a month's usage statements, by hand."""
 
 import sys
-from typing import TYPE_CHECKING, Annotated
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import typer
 
-from caravel_billing.cli import arguments
-from caravel_billing.cli.arguments import MonthArgument, month_or_last
+from caravel_billing.cli.arguments import (
+    AdminOption,
+    DryRunOption,
+    MonthArgument,
+    admin_identity,
+    month_or_last,
+)
 from caravel_billing.cli.exits import FAILURE
 from caravel_billing.cli.output import JsonOption, print_rows, showing_progress
-from caravel_billing.cli.starting import configure, run_async, with_database
-from caravel_billing.clock import Clock, month_name
+from caravel_billing.cli.starting import configure, with_database, with_parts
+from caravel_billing.clock import month_name
 from caravel_billing.money import format_amount
 
 if TYPE_CHECKING:
     from caravel_billing.config import Config
+    from caravel_billing.parts import Parts
     from caravel_billing.store.usage_records import Statement
     from caravel_billing.usage.statements import Stage
-
-DryRunOption = Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")]
 
 _IF_NONE = {
     "prepare": "No usage of {} is waiting to be frozen.",
@@ -37,7 +42,7 @@ def prepare(
     as_json: JsonOption = False,
 ) -> None:
     """Freeze the usage and the coupon use of a month that is over."""
-    run_async(_run, configure(context), "prepare", month_or_last(month), dry_run, as_json, None)
+    _run(context, "prepare", month_or_last(month), dry_run, as_json)
 
 
 @app.command()
@@ -48,7 +53,7 @@ def items(
     as_json: JsonOption = False,
 ) -> None:
     """Make the lines of the statements that are frozen."""
-    run_async(_run, configure(context), "items", month_or_last(month), dry_run, as_json, None)
+    _run(context, "items", month_or_last(month), dry_run, as_json)
 
 
 @app.command()
@@ -56,12 +61,11 @@ def issue(
     context: typer.Context,
     month: MonthArgument = None,
     dry_run: DryRunOption = False,
-    admin: arguments.AdminOption = None,
+    admin: AdminOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Issue the statements that have their lines. The daemon then invoices and collects them."""
-    who = arguments.admin_identity(admin)
-    run_async(_run, configure(context), "issue", month_or_last(month), dry_run, as_json, who)
+    _run(context, "issue", month_or_last(month), dry_run, as_json, admin=admin_identity(admin))
 
 
 @app.command("list")
@@ -76,22 +80,23 @@ def list_statements(context: typer.Context, month: MonthArgument = None, as_json
     _print(config, found, as_json, f"No statements for {month_name(start)}.")
 
 
-async def _run(
-    config: "Config", stage: "Stage", month: int, dry_run: bool, as_json: bool, admin: str | None
+def _run(
+    context: typer.Context, stage: "Stage", month: int, dry_run: bool, as_json: bool, admin: str | None = None
 ) -> None:
     from caravel_billing.tenants import security_log
     from caravel_billing.usage.statements import check_over, run_stage
-    from caravel_billing.wiring import open_parts
 
+    config = configure(context)
     done: list[Statement] = []
-    async with open_parts(config, Clock()) as parts:
+
+    async def run(parts: "Parts") -> Mapping[str, int]:
         check_over(month, parts.clock.now())
         if admin and not dry_run:  # first, so that a run which is cut short is on record too
-            await parts.db.write(
-                lambda tx: security_log.record(tx, admin, "issue_statements", month=month_name(month))
-            )
-        with showing_progress():
-            counts = await run_stage(parts, stage, month, dry_run=dry_run, report=done.append)
+            await parts.db.write(security_log.record, admin, "issue_statements", month=month_name(month))
+        return await run_stage(parts, stage, month, dry_run=dry_run, report=done.append)
+
+    with showing_progress():
+        counts = with_parts(config, run)
     failed = counts.get("failed", 0)
     _print(config, done, as_json, "None." if failed else _IF_NONE[stage].format(month_name(month)))
     if dry_run:

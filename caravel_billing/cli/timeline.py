@@ -1,11 +1,11 @@
 """All that has happened to a tenant, or to one invoice of theirs, in the order that it happened."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from caravel_billing.cli.output import format_time, print_table
+from caravel_billing.cli.output import format_facts, format_time, print_table
 from caravel_billing.credit import ledger
 from caravel_billing.money import format_amount, format_change
 from caravel_billing.store import records as r
@@ -18,7 +18,6 @@ R = TypeVar("R")
 # Times are whole seconds, so within one second a cause is put before its effect.
 _ORDER = ("admin", "cause", "quote", "attempt", "payment", "ledger", "activity", "dm")
 _CAUSES = ("create_", "update_", "invoice_opened")
-_AMOUNTS = ("amount", "amount_due")
 
 
 @dataclass(frozen=True)
@@ -60,14 +59,6 @@ def print_timeline(moments: list[Moment], *, with_invoices: bool) -> None:
         print_table(rows)
 
 
-def describe(facts: Mapping[str, Any], currency: str, *omitted: str) -> str:
-    return "; ".join(
-        f"{name}: {format_amount(value, currency) if name in _AMOUNTS else value}"
-        for name, value in facts.items()
-        if value is not None and name not in omitted
-    )
-
-
 def _place(moment: Moment) -> tuple[int, int]:
     is_cause = moment.kind == "activity" and moment.what.startswith(_CAUSES)
     return moment.at, _ORDER.index("cause" if is_cause else moment.kind)
@@ -76,7 +67,7 @@ def _place(moment: Moment) -> tuple[int, int]:
 def _activity(activity: r.Activity, currency: str) -> Moment:
     kind, key = activity.resource_type, activity.resource_id
     facts = activity.data if kind in ("tenant", "invoice") else {kind: key} | activity.data
-    detail = describe(facts, currency, "currency", "seq", "tenant", "id")
+    detail = format_facts(facts, currency, "currency", "seq", "tenant", "id")
     invoice_id = key if kind == "invoice" else None
     return Moment(activity.created_at, "activity", activity.activity_type, invoice_id, detail)
 
@@ -109,7 +100,7 @@ def _entries(entries: list[Entry], currency: str) -> Iterator[Moment]:
         last, microcents = run[-1], sum(each.amount_microcents for each in run)
         is_credit = last.to_account == CASH or last.to_account.startswith("cpn_")
         change = format_change(microcents if is_credit else -microcents, currency)
-        facts = describe(last.metadata, currency, "invoice_id")
+        facts = format_facts(last.metadata, currency, "invoice_id")
         if len(run) > 1:
             facts = f"{len(run)} entries since {format_time(run[0].created_at)}"
         detail = f"{change} {last.to_account if is_credit else last.from_account}; {facts}".rstrip("; ")
@@ -129,5 +120,5 @@ def _notice(notice: r.Notice, tenant: r.Tenant) -> Moment:
 
 
 def _action(action: r.AdminAction, currency: str) -> Moment:
-    detail = describe({"by": action.admin} | action.details, currency, "tenant", "invoice")
+    detail = format_facts({"by": action.admin} | action.details, currency, "tenant", "invoice")
     return Moment(action.created_at, "admin", action.action, action.details.get("invoice"), detail)

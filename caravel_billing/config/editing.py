@@ -8,7 +8,8 @@ from pathlib import Path
 
 import tomlkit
 
-from caravel_billing.config.loading import overridden_keys, read_text
+from caravel_billing.config.environment import overridden_keys
+from caravel_billing.config.text import read_text
 from caravel_billing.config.values import listed
 
 

@@ -94,12 +94,22 @@ def _origin(text: str) -> str:
     return url
 
 
+def postgres_url(text: str) -> str | None:
+    """In our spelling, whichever of its schemes and drivers it names. None for any other URL."""
+    backend, rest = _backend_and_rest(text)
+    return f"postgresql://{rest}" if backend in ("postgres", "postgresql") else None
+
+
+def _backend_and_rest(url: str) -> tuple[str, str]:
+    scheme, separator, rest = url.partition("://")
+    return scheme.lower().partition("+")[0] if separator else "", rest
+
+
 def _database_url(text: str) -> str:
-    scheme, separator, rest = text.partition("://")
-    backend = scheme.lower().partition("+")[0]
-    if separator and backend in ("postgres", "postgresql"):
-        return f"postgresql://{rest}"
-    if separator and backend == "sqlite" and rest.startswith("/") and rest not in ("/", "/:memory:"):
+    if url := postgres_url(text):
+        return url
+    backend, rest = _backend_and_rest(text)
+    if backend == "sqlite" and rest.startswith("/") and rest not in ("/", "/:memory:"):
         return f"sqlite://{rest}"
     raise InvalidInput('must be "sqlite:///FILE" or "postgresql://USER:PASSWORD@HOST/NAME"')
 

@@ -21,22 +21,22 @@ from caravel_billing.tenants.fitness import check_fitness
 async def import_caravel(
     parts: Parts, path: Path, *, admin: str, dry_run: bool = False, force: bool = False
 ) -> Outcome:
-    config, read = parts.config, Outcome()
+    config, so_far = parts.config, Outcome()
     await parts.db.read(check_fitness, config)
-    tenants = read_caravel(path, parts.clock.now(), read)
-    news = await parts.db.read(_with_news, config, tenants, read)
-    if read.has("problem"):
-        return read
+    tenants = read_caravel(path, parts.clock.now(), so_far)
+    news = await parts.db.read(_with_news, config, tenants, so_far)
+    if so_far.has("problem"):
+        return so_far
     robot = Signer(config.nostr.robot_secret.get_secret_value())
     arrivals = [
-        (each, await read_stripe(parts, each, read), _sealed_wallet(parts, robot, each, read))
+        (each, await read_stripe(parts, each, so_far), _sealed_wallet(parts, robot, each, so_far))
         for each in news
     ]
-    if read.has("problem"):
-        return read
+    if so_far.has("problem"):
+        return so_far
 
     def adopt_all(tx: Tx) -> Outcome:
-        outcome = Outcome(findings=list(read.findings))
+        outcome = Outcome(findings=list(so_far.findings))
         for tenant, in_stripe, wallet in arrivals:
             adopt(tx, config, tenant, in_stripe, wallet, outcome)
         return outcome

@@ -8,8 +8,8 @@ from caravel_billing.collection.quotes import manual_quote
 from caravel_billing.config import Config
 from caravel_billing.errors import Refused, Unavailable
 from caravel_billing.gateways.messaging import Delivery
+from caravel_billing.notices.facts import Facts, facts_of
 from caravel_billing.notices.templating import Templates
-from caravel_billing.notices.wording import Facts, facts_of
 from caravel_billing.parts import Parts
 from caravel_billing.store.records import Notice, Tenant, notices
 from caravel_billing.store.transaction import Tx

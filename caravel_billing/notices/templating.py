@@ -7,7 +7,7 @@ import structlog
 from jinja2 import Environment, StrictUndefined, Template, TemplateSyntaxError, meta
 
 from caravel_billing.config import Config
-from caravel_billing.config.loading import read_text
+from caravel_billing.config.text import read_text
 from caravel_billing.errors import ConfigError
 
 log = structlog.get_logger()

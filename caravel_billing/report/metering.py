@@ -6,7 +6,7 @@ from sqlalchemy import ColumnElement, func, select
 
 from caravel_billing.config import Config
 from caravel_billing.report.figures import MeterUse
-from caravel_billing.report.standing import minor_units
+from caravel_billing.report.month_end import minor_units
 from caravel_billing.store.records import relays
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.usage_records import readings, uses

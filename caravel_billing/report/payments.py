@@ -21,7 +21,7 @@ _BY_QUOTE_KIND: dict[str, Method] = {"auto": "wallet", "manual": "lightning", "d
 
 
 @dataclass(frozen=True)
-class Receipt:
+class Inflow:
     at: int
     tenant: str
     invoice_id: str | None
@@ -33,7 +33,7 @@ class Receipt:
     rate: str | None = None
 
 
-def receipts(tx: Tx, month: int) -> Iterator[Receipt]:
+def inflows(tx: Tx, month: int) -> Iterator[Inflow]:
     """Oldest first, streamed. Spending the balance is not among them: that money came in as a deposit."""
     end = add_months(month, 1)
     rows = union_all(_by_lightning(end), _by_hand(), _through_stripe(tx)).subquery()
@@ -44,24 +44,24 @@ def receipts(tx: Tx, month: int) -> Iterator[Receipt]:
         else:
             amount = row.amount + int(row.surplus_microcents) // MICROCENTS  # as it was before any trimming
             details = (row.reference, row.note, row.amount_sats, row.rate)
-            yield Receipt(row.at, row.tenant, row.invoice_id, row.kind, amount, *details)
+            yield Inflow(row.at, row.tenant, row.invoice_id, row.kind, amount, *details)
 
 
 def collected(tx: Tx, month: int) -> list[Collected]:
     totals = {method: Collected(method=method) for method in get_args(Method)}
-    for receipt in receipts(tx, month):
-        total = totals[receipt.method]
+    for inflow in inflows(tx, month):
+        total = totals[inflow.method]
         total.payments += 1
-        total.sats += receipt.sats or 0
-        total.amount += receipt.amount
+        total.sats += inflow.sats or 0
+        total.amount += inflow.amount
     return list(totals.values())
 
 
-def _split(row: Row[Any]) -> Iterator[Receipt]:
+def _split(row: Row[Any]) -> Iterator[Inflow]:
     """A quote's sats at its locked rate: the part that did what was asked, and the surplus."""
     sats = row.received_msats // 1000
     worth = Fraction(row.amount * row.received_msats, row.amount_sats * 1000)
-    whole = Receipt(
+    whole = Inflow(
         at=row.at,
         tenant=row.tenant,
         invoice_id=row.invoice_id,

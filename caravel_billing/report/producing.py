@@ -5,7 +5,7 @@ from functools import partial
 from caravel_billing.clock import DAY, HOUR, add_months, month_name, month_start
 from caravel_billing.config import Config
 from caravel_billing.errors import InvalidInput
-from caravel_billing.report import metering, payments, standing
+from caravel_billing.report import metering, month_end, payments
 from caravel_billing.report.figures import Report, Totals
 from caravel_billing.report.layout import headlines
 from caravel_billing.store.database import Database
@@ -67,8 +67,8 @@ def _name(month: int) -> str:
 def _produce(tx: Tx, config: Config, month: int) -> Report:
     end = add_months(month, 1)
     before = min(end, tx.now + 1)
-    recurring, collected = standing.recurring(tx, config, before), payments.collected(tx, month)
-    owed, credit = standing.owed(tx, before), standing.credit(tx, before)
+    recurring, collected = month_end.recurring(tx, config, before), payments.collected(tx, month)
+    owed, credit = month_end.owed(tx, before), month_end.credit(tx, before)
     usage = metering.use_by_meter(tx, config, month, before)
     return Report(
         month=month_name(month),

@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import IO
 
 from caravel_billing.money import major_units
-from caravel_billing.report.payments import Receipt, receipts
+from caravel_billing.report.payments import Inflow, inflows
 from caravel_billing.store.transaction import Tx
 from caravel_billing.validation import one_line
 
@@ -28,7 +28,7 @@ COLUMNS = (
 def write_csv(tx: Tx, month: int, currency: str, file: IO[bytes]) -> None:
     writer = csv.writer(codecs.getwriter("utf-8-sig")(file))  # without the mark, Excel misreads UTF-8
     writer.writerow(COLUMNS)
-    writer.writerows(_row(receipt, currency) for receipt in receipts(tx, month))
+    writer.writerows(_row(inflow, currency) for inflow in inflows(tx, month))
 
 
 def as_text(text: str | None) -> str:
@@ -40,16 +40,16 @@ def _defused(text: str) -> str:
     return f"'{text}" if text.lstrip(' "').startswith(("=", "+", "-", "@")) else text
 
 
-def _row(receipt: Receipt, currency: str) -> tuple[object, ...]:
+def _row(inflow: Inflow, currency: str) -> tuple[object, ...]:
     return (
-        f"{datetime.fromtimestamp(receipt.at, UTC):%Y-%m-%d %H:%M:%S}",
-        as_text(receipt.tenant),
-        as_text(receipt.invoice_id),
-        receipt.method,
-        receipt.sats,
-        receipt.rate and f"{Decimal(receipt.rate):f}",
-        major_units(receipt.amount, currency),
+        f"{datetime.fromtimestamp(inflow.at, UTC):%Y-%m-%d %H:%M:%S}",
+        as_text(inflow.tenant),
+        as_text(inflow.invoice_id),
+        inflow.method,
+        inflow.sats,
+        inflow.rate and f"{Decimal(inflow.rate):f}",
+        major_units(inflow.amount, currency),
         currency.upper(),
-        as_text(receipt.reference),
-        as_text(receipt.note),
+        as_text(inflow.reference),
+        as_text(inflow.note),
     )

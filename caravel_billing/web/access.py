@@ -42,6 +42,12 @@ class Caller:
             raise Forbidden("This belongs to another tenant.")
         self.others_reached.add(tenant)
 
+    def reach(self, named: str | None) -> str:
+        """The pubkey of the tenant that a request names, or else the caller's own."""
+        tenant = self.pubkey if named is None else parse_pubkey(named)
+        self.check_reaches(tenant)
+        return tenant
+
 
 async def _parts(request: Request) -> Parts:
     parts: Parts = request.app.state.parts
@@ -109,9 +115,7 @@ NEEDS_STRIPE = [Depends(_check_stripe)]
 
 
 async def _reachable_tenant(pubkey: str, caller: SignedIn) -> str:
-    tenant = parse_pubkey(pubkey)
-    caller.check_reaches(tenant)
-    return tenant
+    return caller.reach(pubkey)
 
 
 TenantPubkey = Annotated[str, Depends(_reachable_tenant)]

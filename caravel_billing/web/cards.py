@@ -1,21 +1,16 @@
 """Routes about a tenant's cards and what was charged to them."""
 
-from collections.abc import Sequence
-from typing import Literal, TypeVar
+from typing import Literal
 
 from fastapi import APIRouter
 from pydantic import BaseModel
 
-from caravel_billing.gateways.provider import Card, Charge
-from caravel_billing.store.paging import Page, UnknownCursor
 from caravel_billing.subscriptions import cards
 from caravel_billing.web.access import NEEDS_STRIPE, AppParts, TenantPubkey
 from caravel_billing.web.envelope import Ok
-from caravel_billing.web.paging import Paging
-from caravel_billing.web.tenants import way_back
+from caravel_billing.web.paging import Paging, page_of
+from caravel_billing.web.return_urls import way_back
 from caravel_billing.web.views import View
-
-Listed = TypeVar("Listed", Card, Charge)
 
 router = APIRouter(prefix="/tenants/{pubkey}", tags=["cards"], dependencies=NEEDS_STRIPE)
 
@@ -53,7 +48,7 @@ class ChargeView(View):
 @router.get("/cards")
 async def list_cards(parts: AppParts, tenant: TenantPubkey, page: Paging) -> Ok[list[CardView]]:
     """Newest first."""
-    found = _page_of(await cards.list_cards(parts, tenant), page)
+    found = page_of(await cards.list_cards(parts, tenant), page)
     return Ok(data=[CardView.model_validate(card) for card in found])
 
 
@@ -85,14 +80,5 @@ async def make_card_default(parts: AppParts, tenant: TenantPubkey, id: str) -> O
 @router.get("/charges")
 async def list_charges(parts: AppParts, tenant: TenantPubkey, page: Paging) -> Ok[list[ChargeView]]:
     """Newest first, failed ones too."""
-    found = _page_of(await cards.list_charges(parts, tenant), page)
+    found = page_of(await cards.list_charges(parts, tenant), page)
     return Ok(data=[ChargeView.model_validate(charge) for charge in found])
-
-
-def _page_of(items: Sequence[Listed], page: Page) -> Sequence[Listed]:
-    """Cut here, since Stripe would take another tenant's id for a cursor."""
-    ids = [item.id for item in items]
-    if page.after is not None and page.after not in ids:
-        raise UnknownCursor
-    start = 0 if page.after is None else ids.index(page.after) + 1
-    return items[start:][: page.limit]

@@ -8,7 +8,6 @@ from pydantic import BaseModel, Field
 
 from caravel_billing.config import Config
 from caravel_billing.errors import InvalidInput, Refused
-from caravel_billing.keys import parse_pubkey
 from caravel_billing.parts import Parts
 from caravel_billing.selling import checkouts
 from caravel_billing.store.records import Relay
@@ -17,7 +16,7 @@ from caravel_billing.tenants.commands import Commands
 from caravel_billing.tenants.relays import check_plan, get_relay
 from caravel_billing.web.access import NEEDS_STRIPE, AppParts, Caller, SignedIn
 from caravel_billing.web.envelope import Ok
-from caravel_billing.web.tenants import check_way_back
+from caravel_billing.web.return_urls import check_way_back
 from caravel_billing.web.views import View
 
 router = APIRouter(prefix="/checkout", tags=["checkout"], dependencies=NEEDS_STRIPE)
@@ -84,8 +83,7 @@ async def _relay_for(parts: Parts, caller: Caller, new: NewCheckout) -> Relay:
         return relay
     if new.subdomain is None or new.plan is None:
         raise InvalidInput("Send either relay, the id of a pending relay, or both subdomain and plan.")
-    tenant = caller.pubkey if new.tenant is None else parse_pubkey(new.tenant)
-    caller.check_reaches(tenant)
+    tenant = caller.reach(new.tenant)
     check_plan(parts.config, new.plan)
     if not parts.config.plans_by_id[new.plan].is_paid:
         raise Refused(f"The plan {new.plan} needs no payment: use POST /relays.", code="plan-is-free")

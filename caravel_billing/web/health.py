@@ -12,7 +12,7 @@ from caravel_billing.errors import Unavailable
 from caravel_billing.store.transaction import Tx
 from caravel_billing.web.access import AppParts, DocumentedToken, check_admin, signed_in
 from caravel_billing.web.envelope import Ok
-from caravel_billing.web.gauges import read_gauges
+from caravel_billing.web.stored_metrics import read_stored_metrics
 
 READY_SECONDS = 5
 STALL_SECONDS = 30
@@ -43,5 +43,5 @@ async def get_metrics(request: Request, parts: AppParts, header: DocumentedToken
     token = parts.config.server.metrics_token.get_secret_value()
     if not (token and hmac.compare_digest((header or "").encode(), f"Bearer {token}".encode())):
         await check_admin(await signed_in(request, parts, header))
-    text = generate_latest(metrics.REGISTRY) + generate_latest(await parts.db.read(read_gauges))
+    text = generate_latest(metrics.REGISTRY) + generate_latest(await parts.db.read(read_stored_metrics))
     return Response(text, media_type=CONTENT_TYPE_LATEST)

@@ -3,10 +3,9 @@
 from fastapi import APIRouter
 
 from caravel_billing.errors import NotFound
-from caravel_billing.store.paging import UnknownCursor
 from caravel_billing.web.access import AppParts
 from caravel_billing.web.envelope import Ok
-from caravel_billing.web.paging import Paging
+from caravel_billing.web.paging import Paging, page_of
 from caravel_billing.web.views import PlanView
 
 router = APIRouter(prefix="/plans", tags=["plans"])
@@ -15,11 +14,7 @@ router = APIRouter(prefix="/plans", tags=["plans"])
 @router.get("")
 async def list_plans(parts: AppParts, page: Paging) -> Ok[list[PlanView]]:
     """In the order of the configuration."""
-    cursors = [None, *parts.config.plans_by_id]
-    if page.after not in cursors:
-        raise UnknownCursor
-    plans = parts.config.plans[cursors.index(page.after) :][: page.limit]
-    return Ok(data=[PlanView.of(plan) for plan in plans])
+    return Ok(data=[PlanView.of(plan) for plan in page_of(parts.config.plans, page)])
 
 
 @router.get("/{id}")

@@ -5,7 +5,6 @@ from typing import Annotated
 from fastapi import APIRouter, Depends
 from pydantic import BaseModel, Field
 
-from caravel_billing.keys import parse_pubkey
 from caravel_billing.store.paging import read_page
 from caravel_billing.store.records import Relay, relays
 from caravel_billing.tenants import relays as stored
@@ -53,8 +52,7 @@ async def list_relays(parts: AppParts, page: Paging) -> Ok[list[RelayView]]:
 @router.post("", status_code=201)
 async def create_relay(parts: AppParts, caller: SignedIn, new: NewRelay) -> Ok[RelayView]:
     """An unknown tenant is created. Only an admin may name a tenant other than the signer."""
-    tenant = caller.pubkey if new.tenant is None else parse_pubkey(new.tenant)
-    caller.check_reaches(tenant)
+    tenant = caller.reach(new.tenant)
     return _shown(await Commands(parts).create_relay(tenant=tenant, subdomain=new.subdomain, plan=new.plan))
 
 

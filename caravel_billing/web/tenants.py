@@ -1,16 +1,9 @@
 """Routes about one tenant."""
 
-import re
-from collections.abc import Iterable
-from urllib.parse import urlsplit
-
 from fastapi import APIRouter
 from pydantic import BaseModel, SecretStr
 
-from caravel_billing.config import Config
-from caravel_billing.errors import InvalidInput
 from caravel_billing.invoices.reading import list_invoices
-from caravel_billing.parts import Parts
 from caravel_billing.store.paging import read_page
 from caravel_billing.store.records import Relay, Tenant, relays, tenants
 from caravel_billing.subscriptions.customers import portal_url
@@ -20,9 +13,8 @@ from caravel_billing.validation import storable
 from caravel_billing.web.access import ADMINS_ONLY, NEEDS_STRIPE, AppParts, SignedIn, TenantPubkey
 from caravel_billing.web.envelope import Ok
 from caravel_billing.web.paging import Paging
+from caravel_billing.web.return_urls import way_back
 from caravel_billing.web.views import InvoiceView, PortalView, RelayView, TenantView
-
-MAX_URL_CHARS = 2_000
 
 router = APIRouter(prefix="/tenants", tags=["tenants"])
 
@@ -86,26 +78,3 @@ async def create_portal_session(
     """A link to Stripe's Customer Portal, which leads back to `return_url` or else to the pay page."""
     url = await portal_url(parts, tenant, await way_back(parts, tenant, return_url))
     return Ok(data=PortalView(url=url))
-
-
-async def way_back(parts: Parts, pubkey: str, return_url: str | None) -> str:
-    """Where a page of Stripe's leads afterwards: to `return_url`, or else to the pay page."""
-    check_way_back(parts.config, "return_url", return_url)
-    return return_url or account.pay_url(parts.config, await parts.db.read(account.get_tenant, pubkey))
-
-
-def check_way_back(config: Config, field: str, url: str | None) -> None:
-    if url and not is_within(url, _return_origins(config)):
-        raise InvalidInput(f"{field} must be at one of server.allow_origins.", code="invalid-return-url")
-
-
-def is_within(url: str, origins: Iterable[str]) -> bool:
-    """Judged as text, because a browser and a URL parser can find different hosts in one string."""
-    return len(url) <= MAX_URL_CHARS and any(
-        re.fullmatch(rf"{re.escape(origin)}([/?#][!-~]*)?", url) for origin in origins
-    )
-
-
-def _return_origins(config: Config) -> list[str]:
-    own = urlsplit(config.public_url)
-    return [f"{own.scheme}://{own.netloc}", *config.server.allow_origins]

@@ -7,7 +7,7 @@ from caravel_billing.store.records import attempts, notices, runs, work
 from caravel_billing.store.transaction import Tx
 
 
-def read_gauges(tx: Tx) -> CollectorRegistry:
+def read_stored_metrics(tx: Tx) -> CollectorRegistry:
     registry = CollectorRegistry()
 
     def gauge(name: str, meaning: str, value: float) -> None:

@@ -12,7 +12,7 @@ from caravel_billing.notices.templating import Templates
 from caravel_billing.usage.price import checked_price
 
 
-def check_settings(config: Config, file: Path) -> Iterator[Finding]:
+def check_configuration(config: Config, file: Path) -> Iterator[Finding]:
     Templates(config)
     plans = ", ".join(config.plans_by_id)
     robot = pubkey_of(config.nostr.robot_secret.get_secret_value())

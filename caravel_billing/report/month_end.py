@@ -1,4 +1,4 @@
-"""How things stood just before a moment, worked out in SQL from records that are only ever added to."""
+"""How things stood at a month's end, or now, worked out in SQL from records that are only ever added to."""
 
 from fractions import Fraction
 from typing import Any

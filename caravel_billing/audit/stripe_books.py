@@ -18,13 +18,13 @@ from caravel_billing.gateways.provider import (
 
 
 @dataclass(frozen=True)
-class Statement:
+class StripeBooks:
     subscriptions: list[RemoteSubscription]  # live ones
     invoices: dict[str, RemoteInvoice]
     balance_changes: list[BalanceChange]
 
 
-class Statements:
+class StripeReader:
     """Stripe lists by age and we judge by tenant, so its lists wait in a temporary file, not in memory."""
 
     def __init__(self, provider: PaymentProvider) -> None:
@@ -54,15 +54,15 @@ class Statements:
         for (body,) in self._file.execute("SELECT body FROM listed WHERE kind = 'subscription'"):
             yield pickle.loads(body)
 
-    async def listed(self, books: Books) -> Statement:
+    async def listed(self, books: Books) -> StripeBooks:
         customers = _customers(books)
-        return Statement(
+        return StripeBooks(
             self._owned("subscription", {books.tenant.pubkey, *customers}),
             {each.id: each for each in self._owned("invoice", customers)},
             await self._balance_changes(books),
         )
 
-    async def afresh(self, books: Books) -> Statement:
+    async def afresh(self, books: Books) -> StripeBooks:
         strays = {each.customer_id for each in self._owned("subscription", {books.tenant.pubkey})}
         subscriptions: list[RemoteSubscription] = []
         invoices: dict[str, RemoteInvoice] = {}
@@ -74,7 +74,7 @@ class Statements:
         for stored in books.invoices:  # those of a deleted customer can be read, but not listed
             if stored.id not in invoices and (remote := await self._provider.invoice(stored.id)):
                 invoices[remote.id] = remote
-        return Statement(subscriptions, invoices, await self._balance_changes(books))
+        return StripeBooks(subscriptions, invoices, await self._balance_changes(books))
 
     async def _balance_changes(self, books: Books) -> list[BalanceChange]:
         """Stripe lists these only by customer, so only those who have had credit there cost a read."""

@@ -1,4 +1,4 @@
-"""What a notice says now, or that it is no longer true."""
+"""The facts that a notice's template is given now, or that the notice is no longer true."""
 
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
