@@ -19,7 +19,7 @@ _AMOUNTS = ("amount", "amount_due")
 _UNLIMITED_WIDTH = 100_000
 
 
-def print_rows(rows: Sequence[Mapping[str, object]], *, as_json: bool, if_none: str) -> None:
+def print_rows(rows: Sequence[Mapping[str, object]], *, as_json: bool, if_none: str = "None.") -> None:
     """Every row has the same keys, which head the columns."""
     if as_json:
         print_json(list(rows))
