@@ -27,13 +27,18 @@ def cost_of(
     """Stripe's lines give it to the cent. Where other changes are among them, time does, rounded up."""
     since, until = order.created_at, order.ended_at or now
     kept = [each for each in invoices if each.status != "void"]
-    periods = sum(each.reason in ("first", "renewal") and since <= each.created_at <= until for each in kept)
+    periods = sum(
+        each.reason in ("first", "renewal") and each.status == "paid" and since <= each.created_at <= until
+        for each in kept
+    )
     lines = [*pending, *(line for each in kept for line in each.lines)]
     by_lines = periods * amount + sum(
         line.amount for line in lines if line.proration and line.period_start >= since
     )
     by_time = math.ceil(Fraction(amount * (now - order.created_at), SHORTEST_MONTH_SECONDS))
-    return max(0, by_lines) if -ROUNDING <= by_lines <= by_time + ROUNDING else by_time
+    if -ROUNDING <= by_lines <= by_time + ROUNDING:
+        return max(0, by_lines)
+    return by_time if periods or order.paid_at else 0  # what was never paid for earns no cash
 
 
 async def refund(order: Order, relay: Relay, turn: Turn) -> None:

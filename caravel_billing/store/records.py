@@ -92,7 +92,7 @@ activities = table(
     "activities",
     Activity,
     index("activities_by_resource", "resource_id", "id"),
-    index("activities_by_tenant", "tenant", "id"),
+    index("activities_by_tenant", "tenant", "created_at"),
     serial=True,
 )
 

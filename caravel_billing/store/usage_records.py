@@ -91,6 +91,7 @@ class Pool:
     balance_microcredits: int = 0
     allocated_at: int | None = None
     active: bool = True
+    is_granted: bool = False  # this cycle's credits have been
 
 
 pools = table("pools", Pool, index("pools_by_tenant", "tenant"))

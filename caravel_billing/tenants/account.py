@@ -52,7 +52,8 @@ class Account:
         """They have a subscription, and its present period has been paid for."""
         subscription = self.subscription
         unpaid = any(each.reason in ("first", "renewal") for each in self.invoices)
-        has_begun = self.first_invoice is not None or (subscription and subscription.status == "active")
+        first = self.first_invoice
+        has_begun = first.status == "paid" if first else subscription and subscription.status == "active"
         return bool(subscription and subscription.ended_at is None and has_begun and not unpaid)
 
     def invoice(self, invoice_id: str) -> r.Invoice | None:

@@ -35,27 +35,15 @@ async def tick(parts: Parts, meter: Meter, slot: int) -> dict[str, int]:
             for each in tx.find(Accrual, accruals.c.tenant.in_(pubkeys), accruals.c.day == day)
         }
         accrued = []
-        for relay, size in gauges.values_at(tx, config, pubkeys, meter, slot):
-            charge = rating.hourly_charge_microcents(
-                size, rating.included(config, relay, meter), rate, slot - start
-            )
-            old = so_far.get(relay.id) or Accrual(
-                relay.tenant, day, relay.id, meter.id, 0, 0, 0, start, start
-            )
-            if charge and old.period_end < slot:
-                total = old.microcents + charge
+        for gauge in gauges.gauges_at(tx, config, pubkeys, meter, slot, (start, slot)):
+            plan = max(gauge.stretches, key=lambda each: each.until - each.since).plan
+            allowance, old = rating.included(config, plan, meter), so_far.get(gauge.relay)
+            charge = rating.hourly_charge_microcents(gauge.value, allowance, rate, slot - start)
+            if charge and not (old and old.period_end >= slot):
+                total, ticks = (old.microcents + charge, old.ticks + 1) if old else (charge, 1)
+                since = old.period_start if old else start
                 accrued.append(
-                    Accrual(
-                        relay.tenant,
-                        day,
-                        relay.id,
-                        meter.id,
-                        total,
-                        rate,
-                        old.ticks + 1,
-                        old.period_start,
-                        slot,
-                    )
+                    Accrual(gauge.tenant, day, gauge.relay, meter.id, total, rate, ticks, since, slot)
                 )
         tx.put_all(accrued)
         return {"charged": len(accrued)}

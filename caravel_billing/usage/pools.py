@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from itertools import chain
 
 from sqlalchemy import func, select
@@ -61,17 +62,25 @@ def steps(config: Config, account: Account, now: int) -> Iterator[Step]:
 
 
 def wanted_pools(config: Config, account: Account, now: int) -> Iterator[Pool]:
-    """Each pool as it should be. Credits are granted once a cycle, and topped up after an upgrade."""
+    """Each pool as it should be. Credits are granted once a cycle, and follow a change of plan."""
     unclaimed = {pool.id: pool for pool in account.pools}
     for pool_id, monthly_credits, is_paid_for in _entitlements(config, account):
         pool = unclaimed.pop(pool_id, None) or Pool(
             pool_id, account.tenant.pubkey, now, cycle_start(config, now)
         )
         pool = replace(pool, monthly_credits=monthly_credits, active=True)
-        if is_paid_for and (more := monthly_credits - pool.granted_credits) > 0:
-            balance = pool.balance_microcredits + more * MICROCREDITS
+        more = monthly_credits - pool.granted_credits
+        if more < 0 or (more and is_paid_for):
+            # A change of plan is prorated, so its credits are too.
+            end = add_months(pool.cycle_start, 1)
+            share = Fraction(max(0, end - now), end - pool.cycle_start) if pool.is_granted else 1
+            balance = pool.balance_microcredits + math.trunc(more * MICROCREDITS * share)
             pool = replace(
-                pool, granted_credits=monthly_credits, balance_microcredits=balance, allocated_at=now
+                pool,
+                granted_credits=monthly_credits,
+                balance_microcredits=balance,
+                allocated_at=now,
+                is_granted=True,
             )
         yield pool
     yield from (replace(pool, active=False) for pool in unclaimed.values())
@@ -122,7 +131,9 @@ def turn_month(tx: Tx, config: Config, pubkeys: Sequence[str], start: int) -> di
             "overage" if pool.balance_microcredits < 0 else "expiry",
             kept - pool.balance_microcredits,
         )
-        tx.save(replace(pool, cycle_start=start, granted_credits=0, balance_microcredits=kept))
+        tx.save(
+            replace(pool, cycle_start=start, granted_credits=0, is_granted=False, balance_microcredits=kept)
+        )
         _fold(tx, pool.id, add_months(start, -FOLD_AFTER_MONTHS))
     for pubkey in sorted({pool.tenant for pool in ending}):
         refill(tx, config, pubkey)
@@ -132,7 +143,7 @@ def turn_month(tx: Tx, config: Config, pubkeys: Sequence[str], start: int) -> di
 def _entitlements(config: Config, account: Account) -> Iterator[tuple[str, int, bool]]:
     for relay in account.relays:
         credits = config.plans_by_id[relay.plan].credits
-        if credits and relay.status == "active":
+        if relay.status == "active" and (credits or any(pool.id == relay.id for pool in account.pools)):
             yield relay.id, credits, _is_paid_for(config, account, relay)
     for addon in config.addons:
         if addon.credits and addon.id in account.tenant.granted_addons:

@@ -18,13 +18,13 @@ HOURS_PER_MONTH = 720
 MAX_STORED = 2**62  # sums stop here, far beyond any real use, so that a 64-bit column holds them
 
 
-def is_metered(config: Config, relay: Relay) -> bool:
-    is_exempt = relay.tenant in config.server.admins and not config.usage.bill_admins
-    return config.products[relay.plan].metered and not is_exempt
+def is_metered(config: Config, pubkey: str, plan: str) -> bool:
+    is_exempt = pubkey in config.server.admins and not config.usage.bill_admins
+    return plan in config.products and config.products[plan].metered and not is_exempt
 
 
-def included(config: Config, relay: Relay, meter: Meter) -> int:
-    return config.products[relay.plan].included.get(meter.id, 0)
+def included(config: Config, plan: str, meter: Meter) -> int:
+    return config.products[plan].included.get(meter.id, 0)
 
 
 def in_microcents(price: Decimal, currency: str) -> Fraction:
@@ -43,19 +43,18 @@ def hourly_charge_microcents(size_bytes: int, included_bytes: int, rate: int, se
 def with_count(config: Config, relay: Relay, meter: Meter, use: Use, value: int) -> Use:
     quantity = min(use.quantity + value, MAX_STORED)
     # Priced from what this count adds, so that a change of plan or price leaves earlier use as it was.
-    allowance = included(config, relay, meter)
+    allowance = included(config, relay.plan, meter)
     before, after = (Fraction(max(0, each - allowance), meter.unit) for each in (use.quantity, quantity))
     return _priced(config, meter, replace(use, quantity=quantity), before, after)
 
 
-def with_day(config: Config, relay: Relay, meter: Meter, use: Use, spans: Sequence[tuple[int, int]]) -> Use:
-    """`spans` are a gauge's values through one day, each with the seconds for which it held."""
-    allowance = included(config, relay, meter)
+def with_day(config: Config, meter: Meter, use: Use, spans: Sequence[tuple[int, int]]) -> Use:
+    """`spans` say how far above its allowance a gauge stood through one day, and for how many seconds."""
     if meter.pricing == "credits":  # by the day's average
-        excess_seconds = max(0, sum(value * seconds for value, seconds in spans) - allowance * DAY)
+        excess_seconds = max(0, sum(excess * seconds for excess, seconds in spans))
         units = Fraction(excess_seconds, meter.unit * DAY)
     else:
-        excess_seconds = sum(max(0, value - allowance) * seconds for value, seconds in spans)
+        excess_seconds = sum(max(0, excess) * seconds for excess, seconds in spans)
         units = Fraction(excess_seconds, meter.unit * HOUR)
     quantity = min(use.quantity + excess_seconds // HOUR, MAX_STORED)
     return _priced(config, meter, replace(use, quantity=quantity), Fraction(), units)

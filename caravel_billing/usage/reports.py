@@ -118,7 +118,7 @@ def _store(tx: Tx, config: Config, known: dict[str, Relay], reports: Sequence[Re
         if config.meters_by_id[report.meter].kind == "gauge":
             reading = Reading(report.relay, report.meter, at, report.value, report.breakdown or {})
             readings[report.relay, report.meter, at] = reading
-        elif rating.is_metered(config, known[report.relay]):
+        elif rating.is_metered(config, known[report.relay].tenant, known[report.relay].plan):
             counts.append(((report.relay, report.meter, month_start(at)), report.value))
     tx.put_all(list(readings.values()))
     if not counts:

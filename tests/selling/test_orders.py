@@ -155,3 +155,11 @@ async def test_the_status_follows_the_subscription_afterwards(world):
     assert await standing(world, relay) == ("active", "past_due")
     await world.advance(days=8)
     assert await standing(world, relay) == ("delinquent", "unpaid")
+
+
+async def test_an_unpaid_order_that_is_swapped_for_another_earns_no_cash(world):
+    tenant, relay = await subscriber(world)
+    await world.advance(22 * HOUR)
+    await world.commands.deactivate_relay(relay)
+    await world.add_relay(tenant)
+    assert (await standing(world, relay), (await world.funds(tenant)).total) == (("inactive", "canceled"), 0)

@@ -1,13 +1,12 @@
 from decimal import Decimal
 
 import pytest
-from sqlalchemy import update
 from structlog.testing import capture_logs
 
 from caravel_billing.clock import DAY, HOUR, MINUTE
 from caravel_billing.errors import InvalidInput
 from caravel_billing.store.credit_records import Entry
-from caravel_billing.store.records import Run, relays
+from caravel_billing.store.records import Run
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.usage_records import Accrual, Reading
 from caravel_billing.usage import price, rating
@@ -120,13 +119,21 @@ async def test_the_price_falls_back_past_a_bad_value_with_an_error(
     )
 
 
-async def test_one_tenants_error_stops_no_other(world):
-    _, broken = await subscriber(world, card=GOOD_CARD)
+async def test_one_tenants_error_stops_no_other(world, monkeypatch):
+    broken, _ = await subscriber(world, card=GOOD_CARD)
     tenant, _ = await storing(world, 11 * GIB)
-    await world.db.write(Tx.execute, update(relays).where(relays.c.id == broken).values(plan="gone"))
+    monkeypatch.setattr(rating, "is_metered", lambda _config, pubkey, _plan: 1 / (pubkey != broken))
     await world.advance(HOUR)
     assert [each.tenant for each in await world.stored(Accrual)] == [tenant]
     assert await last_run(world, "usage_tick") == {"charged": 1, "failed": 1}
+
+
+async def test_switching_off_around_the_tick_saves_nothing(world):
+    _, relay = await storing(world, 11 * GIB)
+    await world.advance(HOUR - MINUTE)
+    await world.switch_off(relay)
+    await world.advance(2 * HOUR)
+    assert [each.microcents for each in await world.stored(Accrual)] == [1356]
 
 
 async def test_a_prepaid_balance_that_runs_low_gets_one_dm(world):

@@ -82,3 +82,34 @@ async def test_the_weekly_check_tells_the_admins_of_low_pools_and_silent_relays(
     first, second = world.dms(pubkey_of("admin"))
     assert first.endswith(f"found:\nPools under 10%: 1, such as {relay}.")
     assert second.endswith(f"Relays that have not reported for 7 days: 1, such as {relay}.")
+
+
+@pytest.mark.parametrize(
+    ("off_at", "on_at", "left"), [(DAY + 840, DAY + 960, 800), (DAY // 2, DAY + 840, 900)]
+)
+async def test_a_day_is_billed_for_the_time_served_whatever_holds_when_it_is_settled(
+    world, off_at, on_at, left
+):
+    _, relay = await subscriber(world, card=GOOD_CARD)
+    await world.advance_to(MIDNIGHT)
+    await world.report(relay, "storage_bytes", 120 * GB)
+    await world.advance_to(MIDNIGHT + off_at)
+    await world.switch_off(relay)
+    await world.advance_to(MIDNIGHT + on_at)
+    await world.switch_on(relay)
+    await world.advance(HOUR)
+    assert await credits_left(world) == left
+
+
+async def test_a_moment_on_a_bigger_plan_earns_no_credits(world):
+    plans = [
+        {"id": "basic", "amount": 500, "credits": 1000},
+        {"id": "growth", "amount": 2500, "credits": 10_000},
+    ]
+    await world.restart({"plans": plans})
+    _, relay = await subscriber(world, card=GOOD_CARD)
+    await world.advance_to(MAY - 15 * DAY)
+    await world.change_plan(relay, "growth")
+    assert round(await credits_left(world)) == 5500
+    await world.change_plan(relay, "basic")
+    assert round(await credits_left(world)) == 1000

@@ -74,7 +74,7 @@ def _activities() -> None:
         sqlite_autoincrement=True,
     )
     op.create_index("activities_by_resource", "activities", ["resource_id", "id"])
-    op.create_index("activities_by_tenant", "activities", ["tenant", "id"])
+    op.create_index("activities_by_tenant", "activities", ["tenant", "created_at"])
 
 
 def _announcements() -> None:
@@ -355,6 +355,7 @@ def _pools() -> None:
         sa.Column("balance_microcredits", sa.BigInteger(), nullable=False),
         sa.Column("allocated_at", sa.BigInteger(), nullable=True),
         sa.Column("active", sa.Boolean(), nullable=False),
+        sa.Column("is_granted", sa.Boolean(), nullable=False),
         sa.PrimaryKeyConstraint("id"),
         info={"append_only": False},
         sqlite_autoincrement=False,
