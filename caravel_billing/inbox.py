@@ -23,6 +23,11 @@ from caravel_billing.work.schedules import last_slot
 SCHEDULE = "stripe_events"
 OVERLAP_SECONDS = 10 * MINUTE  # an event can be listed a little after the time that it carries
 FIRST_LOOK_BACK_SECONDS = 3 * DAY
+# Passes share a core with the listener. In a flood each tenant's pass waits a little, and then takes all
+# of that tenant's events at once. A later event never moves a due time back, so no flood starves a pass.
+FLOOD_BATCH = 16  # webhooks waiting for one commit
+FLOOD_LULL_MS = 100  # a flood is over after so long without such a batch
+FLOOD_PRIORITY_MS = 2000
 _OWNERS = select(tenants.c.stripe_customer_id, tenants.c.pubkey).where(
     tenants.c.stripe_customer_id.in_(bindparam("customers", expanding=True))
 )
@@ -41,9 +46,11 @@ class WebhookInbox:
 
     def __init__(self, parts: Parts) -> None:
         self._db = parts.db
+        self._clock = parts.clock
         self._secrets = [secret.get_secret_value() for secret in parts.config.stripe.webhook_secret]
         self._committing = anyio.Lock()
         self._next: _Batch | None = None
+        self._flood_until_ms = 0
 
     async def receive(self, body: bytes, signature: str) -> None:
         """Returns once the event is on disk, or is known to be none of ours."""
@@ -75,7 +82,7 @@ class WebhookInbox:
             try:
                 async with self._committing:
                     self._next = None
-                    await self._db.write(store_events, batch.events)
+                    await self._db.write(store_events, batch.events, self._wait_ms(batch))
                     batch.stored = True
             except Exception as error:
                 batch.failure = error
@@ -84,8 +91,14 @@ class WebhookInbox:
                     self._next = None
                 batch.done.set()
 
+    def _wait_ms(self, batch: _Batch) -> int:
+        now_ms = self._clock.now_ms()
+        if len(batch.events) >= FLOOD_BATCH:
+            self._flood_until_ms = now_ms + FLOOD_LULL_MS
+        return FLOOD_PRIORITY_MS if now_ms < self._flood_until_ms else 0
 
-def store_events(tx: Tx, events: Sequence[Event]) -> int:
+
+def store_events(tx: Tx, events: Sequence[Event], wait_ms: int = 0) -> int:
     """Gives how many were new. Those about customers that are not ours are dropped."""
     owners = tx.pairs(_OWNERS, {"customers": list({event.customer_id for event in events})})
     told = {
@@ -94,7 +107,7 @@ def store_events(tx: Tx, events: Sequence[Event]) -> int:
         if event.customer_id in owners
     }
     new = tx.add_all_new([told[event_id] for event_id in sorted(told)])
-    queue.mark_due(tx, queue.TENANT, (told[event_id].tenant for event_id in new))
+    queue.mark_due(tx, queue.TENANT, (told[event_id].tenant for event_id in new), tx.now_ms + wait_ms)
     return len(new)
 
 

@@ -1,7 +1,7 @@
 """What stands around every route, as bare ASGI so that it costs next to nothing."""
 
 from starlette.datastructures import Headers
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from caravel_billing.web.envelope import TooLarge, answer_error
@@ -53,10 +53,12 @@ async def _read_body(scope: Scope, receive: Receive) -> bytes:
     if declared.isdecimal():
         _check_size(int(declared.lstrip("0")[:20] or 0))
     body = bytearray()
-    async for chunk in Request(scope, receive).stream():
-        body += chunk
+    while (message := await receive())["type"] == "http.request":
+        body += message.get("body", b"")
         _check_size(len(body))
-    return bytes(body)
+        if not message.get("more_body"):
+            return bytes(body)
+    raise ClientDisconnect
 
 
 def _check_size(size_bytes: int) -> None:

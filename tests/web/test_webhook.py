@@ -1,12 +1,15 @@
 import json
 import time
 
+import anyio
 import pytest
 
+from caravel_billing.inbox import FLOOD_BATCH, FLOOD_LULL_MS, FLOOD_PRIORITY_MS
 from caravel_billing.sandbox.stripe import sign
 from caravel_billing.store.database import DatabaseUnavailable
-from caravel_billing.store.records import Hint, hints
+from caravel_billing.store.records import Hint, Work, hints, work
 from caravel_billing.web.guards import MAX_BODY_BYTES
+from caravel_billing.work.queue import TENANT
 from tests.web.conftest import refusal
 from tests.world import WEBHOOK_SECRET
 
@@ -15,9 +18,9 @@ pytestmark = pytest.mark.sqlite_only
 PATH = "/stripe/webhook"
 
 
-def event(customer="cus_stranger", type="invoice.paid"):
+def event(customer="cus_stranger", type="invoice.paid", id="evt_ours"):
     target = {"id": "in_1", "object": "invoice", "customer": customer}
-    return json.dumps({"id": "evt_ours", "type": type, "data": {"object": target}}).encode()
+    return json.dumps({"id": id, "type": type, "data": {"object": target}}).encode()
 
 
 async def post(api, body, *, secret=WEBHOOK_SECRET, at=None):
@@ -35,6 +38,23 @@ async def test_an_event_is_stored_once_and_answered_before_any_work(api, world, 
         assert (response.status_code, response.json()["code"]) == (200, "ok")
     assert await stored(world) == 1
     assert world.stripe.requests[requests:] == []
+
+
+async def test_a_flood_delays_a_pass_only_so_long_and_a_lone_event_not_at_all(world, owner, invoice_id):
+    customer, began_ms = await world.customer(owner.pubkey), world.clock.now_ms()
+
+    async def due_after(count, at_ms):
+        world.clock.advance_to_ms(began_ms + at_ms)
+        async with anyio.create_task_group() as posts:
+            for number in range(count):
+                body = event(customer, id=f"evt_{at_ms}_{number}")
+                posts.start_soon(world.inbox.receive, body, sign(body, WEBHOOK_SECRET))
+        (row,) = await world.db.read(lambda tx: tx.find(Work, work.c.kind == TENANT))
+        return row.due_at_ms - began_ms
+
+    assert await due_after(FLOOD_BATCH, at_ms=0) == FLOOD_PRIORITY_MS
+    assert await due_after(FLOOD_BATCH, at_ms=50) == FLOOD_PRIORITY_MS
+    assert await due_after(1, at_ms=50 + FLOOD_LULL_MS) == 50 + FLOOD_LULL_MS
 
 
 async def test_other_types_and_other_customers_get_200(api, world):
