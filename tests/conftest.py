@@ -1,6 +1,7 @@
 """Databases and the simulated world. A test of a database runs once on each engine."""
 
 import asyncio
+import gc
 import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
@@ -24,6 +25,13 @@ MARKERS = (
 def pytest_configure(config):
     for marker in MARKERS:
         config.addinivalue_line("markers", marker)
+
+
+def pytest_collection_finish():
+    # Else each full collection walks all that the imports made, Stripe's SDK above all.
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_generate_tests(metafunc):

@@ -39,6 +39,15 @@ class VirtualClock(Clock):
         self._now_ms = max(self._now_ms, at_ms)
 
 
+_FIRST_ENGINES = {}
+
+
+def share_compiled_statements(engine):
+    """Compiling every statement anew for each test's database would take longer than most tests do."""
+    first = _FIRST_ENGINES.setdefault(engine.name, engine)
+    engine.dialect, engine._compiled_cache = first.dialect, first._compiled_cache
+
+
 class WorldSqlite(SqliteDatabase):
     """The real store without threads or flushes, so that a run is quick and repeats exactly."""
 
@@ -46,6 +55,10 @@ class WorldSqlite(SqliteDatabase):
         {mode: statements[-1:] for mode, statements in SqliteDatabase.OPENINGS.items()}
     )
     down = False
+
+    def __init__(self, *args):
+        super().__init__(*args)
+        share_compiled_statements(self._engine)
 
     async def run(self, transaction, mode):
         await anyio.lowlevel.checkpoint_if_cancelled()

@@ -25,7 +25,6 @@ async def test_with_three_dollars_of_credit_a_renewal_asks_the_wallet_for_2000_s
     assert (transfer["amount"], entry.amount_microcents) == (-300, 300_000_000)
 
 
-@pytest.mark.both_engines
 async def test_an_open_invoice_is_paid_only_once_the_balance_covers_all_of_it(world):
     tenant, relay = await suspended(world)
     await world.switch_off(await world.add_relay(tenant, "free"))

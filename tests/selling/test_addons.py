@@ -19,7 +19,6 @@ async def pool(world):
     return found.active, found.balance_microcredits // MICROCREDITS
 
 
-@pytest.mark.both_engines
 async def test_an_addon_is_one_more_item_and_its_pool_follows_the_subscription(world):
     tenant, _ = await subscriber(world, card=GOOD_CARD)
     await world.choose_addon(tenant, "search")

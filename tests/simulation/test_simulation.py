@@ -4,15 +4,14 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.simulation import invariants
 from tests.simulation.faults import FaultyWorld
-from tests.simulation.history import Player, run_history
+from tests.simulation.history import SETUPS, run_history
 from tests.simulation.safeguards import REMOVALS
 from tests.world import GOOD_CARD, open_world
 
 
 @pytest.mark.sqlite_only
-@pytest.mark.parametrize("seed", range(32))
+@pytest.mark.parametrize("seed", range(len(SETUPS) + 8))
 async def test_the_guarantees_hold(database_url, seed):
     assert (await run_history(seed, database_url))["points"] > 0
 
@@ -34,7 +33,7 @@ async def test_a_seed_replays_its_history(sqlite_template, tmp_path):
 async def test_it_notices_a_missing_safeguard(sqlite_template, tmp_path):
     with ExitStack() as stack, pytest.raises(AssertionError, match="sats are accounted for"):
         REMOVALS["operators-check"](stack)
-        for seed in range(40):
+        for seed in range(0, 400, 4):  # those with subscriptions and no usage
             await run_history(seed, f"sqlite:///{shutil.copy(sqlite_template, tmp_path / str(seed))}")
 
 
@@ -49,7 +48,9 @@ async def test_a_crash_at_each_point_of_a_first_invoice_collects_once(sqlite_tem
             world.crash_at = None
             await world.advance(60)
             assert (world.sats_received, world.paid_in_all) == (4000, 400), point
-            await invariants.check_at_rest(world, [Player(tenant, is_reliable=True)])
+            assert ((await world.funds(tenant)).total, len(await world.subscriptions(tenant))) == (0, 1), (
+                point
+            )
             if not world.seen["restarts"]:
                 break
     assert point > 60

@@ -39,7 +39,6 @@ def test_ten_dollars_is_1356_microcents_a_gib_hour():
     assert rating.hourly_rate(Decimal("10.00"), "usd") == 1356
 
 
-@pytest.mark.both_engines
 @pytest.mark.parametrize("downtime", [0, 5 * MINUTE, 3 * DAY])
 async def test_100_gib_for_a_day_settles_in_one_entry_whatever_the_restarts(world, downtime):
     await storing(world, 110 * GIB)

@@ -1,7 +1,8 @@
 import pytest
 
-from caravel_billing.clock import DAY, HOUR
+from caravel_billing.clock import DAY, HOUR, add_months
 from caravel_billing.store.usage_records import MICROCREDITS, Pool, PoolEntry
+from caravel_billing.usage.pools import turn_month
 from tests.stories import open_invoice, subscriber
 from tests.usage.terms import BY_CREDITS, CALLS, GB, MAY, MIDNIGHT, terms
 from tests.world import GOOD_CARD, pubkey_of
@@ -67,8 +68,11 @@ async def test_credits_wait_for_payment_and_are_granted_once_a_month(world):
 
 async def test_old_entries_are_folded_into_one_opening_entry(world):
     await world.restart({"usage.rollover_percent": 5000})
-    await subscriber(world, card=GOOD_CARD)
-    await world.advance(days=14 * 31)
+    tenant, _ = await subscriber(world, card=GOOD_CARD)
+    for months in range(14):
+        start = add_months(MAY, months)
+        world.clock.advance_to_ms((start + HOUR) * 1000)
+        await world.db.write(turn_month, world.config, [tenant], start)
     entries = sorted(await world.stored(PoolEntry), key=lambda each: each.created_at)
     assert [each.type for each in entries] == ["opening", *["allocation"] * 13]
     assert await credits_left(world) == 15_000

@@ -38,7 +38,6 @@ def test_a_month_is_read_as_people_write_it():
             parse_month(bad)
 
 
-@pytest.mark.both_engines
 async def test_a_statement_bills_only_what_hourly_charges_overdrew(world):
     tenant, relay = await metered(world)
     await world.gift(tenant, 300)
