@@ -28,6 +28,10 @@ def half_up(value: Fraction) -> int:
     return size if value >= 0 else -size
 
 
+def minor_units(microcents: int) -> int:
+    return half_up(Fraction(microcents, MICROCENTS))
+
+
 def sats_for(amount: int, price: Decimal, currency: str) -> int:
     """What `amount` minor units cost when one bitcoin is `price` major units, rounded up."""
     return math.ceil(Fraction(amount * SATS_PER_BITCOIN, 10 ** decimals(currency)) / Fraction(price))
@@ -53,7 +57,7 @@ def format_price(price: Decimal, currency: str) -> str:
 
 def format_change(microcents: int, currency: str) -> str:
     """A movement in the ledger, to the nearest minor unit: `+$20.00` or `-$5.00`."""
-    size = half_up(Fraction(abs(microcents), MICROCENTS))
+    size = minor_units(abs(microcents))
     return f"{'-' if microcents < 0 else '+'}{format_amount(size, currency)}"
 
 

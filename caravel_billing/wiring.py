@@ -40,7 +40,7 @@ async def open_parts(config: Config, clock: Clock, *, only_looking: bool = False
             config=config,
             clock=clock,
             db=db,
-            vault=Vault([key.get_secret_value() for key in config.database.encryption_keys]),
+            vault=Vault(config.database.reveal_keys()),
             provider=OwnBooks(db, config.billing.currency)
             if config.in_arrears
             else await enter(_stripe(config)),

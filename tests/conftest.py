@@ -28,10 +28,8 @@ def pytest_configure(config):
 
 
 def pytest_collection_finish():
-    # Else each full collection walks all that the imports made, Stripe's SDK above all.
-    gc.collect()
-    gc.freeze()
-    gc.set_threshold(20_000)
+    # Each full collection walks all that the imports made, Stripe's SDK above all.
+    gc.set_threshold(20_000, 20, 20)
 
 
 def pytest_generate_tests(metafunc):

@@ -138,7 +138,7 @@ class World:
             config=self.config,
             clock=self.clock,
             db=self.db,
-            vault=Vault([key.get_secret_value() for key in self.config.database.encryption_keys]),
+            vault=Vault(self.config.database.reveal_keys()),
             provider=OwnBooks(self.db, currency) if self.config.in_arrears else with_stripe,
             operator_wallet=self.operator_wallet,
             tenant_wallets=self.tenant_wallets,

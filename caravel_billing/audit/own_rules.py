@@ -10,7 +10,7 @@ from caravel_billing.collection import dunning
 from caravel_billing.config import Config
 from caravel_billing.credit import ledger
 from caravel_billing.money import MICROCENTS
-from caravel_billing.store.credit_records import CASH
+from caravel_billing.store.credit_records import CASH, COUPON_PREFIX
 from caravel_billing.store.records import Attempt, Quote
 from caravel_billing.tenants.relays import status_of
 
@@ -103,7 +103,7 @@ def _balances(books: Books) -> Iterator[str]:
         if held != summed[account]:
             yield f"Account {account} holds {held} microcents, but its entries come to {summed[account]}."
         floor = -books.balances.get(ledger.USAGE, 0) if account == CASH else 0  # only usage may overdraw
-        if held < floor and account.startswith((CASH, "cpn_")):
+        if held < floor and account.startswith((CASH, COUPON_PREFIX)):
             yield f"Account {account} is overdrawn by {-held} microcents."
 
 

@@ -55,7 +55,7 @@ def rotate_key(context: typer.Context, as_json: JsonOption = False) -> None:
     from caravel_billing.upkeep import rotation
 
     config = configure_with_existing_database(context)
-    vault = Vault([key.get_secret_value() for key in config.database.encryption_keys])
+    vault = Vault(config.database.reveal_keys())
     done = with_database(config, lambda db: rotation.rotate_key(db, vault))
     verdict = "The other keys can go from the configuration. Backups made before now still need them."
     if done.undecryptable:

@@ -9,7 +9,7 @@ from caravel_billing.cli.output import format_facts, format_time, print_table
 from caravel_billing.credit import ledger
 from caravel_billing.money import format_amount, format_change
 from caravel_billing.store import records as r
-from caravel_billing.store.credit_records import CASH, Entry
+from caravel_billing.store.credit_records import CASH, COUPON_PREFIX, Entry
 from caravel_billing.store.schema import TABLES
 from caravel_billing.store.transaction import Tx
 
@@ -98,7 +98,7 @@ def _entries(entries: list[Entry], currency: str) -> Iterator[Moment]:
     for _, grouped in groupby(entries, run_of):
         run = list(grouped)
         last, microcents = run[-1], sum(each.amount_microcents for each in run)
-        is_credit = last.to_account == CASH or last.to_account.startswith("cpn_")
+        is_credit = last.to_account == CASH or last.to_account.startswith(COUPON_PREFIX)
         change = format_change(microcents if is_credit else -microcents, currency)
         facts = format_facts(last.metadata, currency, "invoice_id")
         if len(run) > 1:

@@ -57,6 +57,9 @@ class Database(Section):
     encryption_keys: Several[EncryptionKey] = ()
     lease: Duration = MINUTE
 
+    def reveal_keys(self) -> list[str]:
+        return [key.get_secret_value() for key in self.encryption_keys]
+
     @property
     def sqlite_path(self) -> Path | None:
         url = self.url.get_secret_value()

@@ -7,7 +7,7 @@ from caravel_billing.config.values import MAX_AMOUNT
 from caravel_billing.credit import ledger
 from caravel_billing.errors import InvalidInput, NotFound, Refused
 from caravel_billing.money import MICROCENTS
-from caravel_billing.store.credit_records import Coupon, CouponStatus, coupons
+from caravel_billing.store.credit_records import COUPON_PREFIX, Coupon, CouponStatus, coupons
 from caravel_billing.store.paging import EVERYTHING, Page, read_page
 from caravel_billing.store.transaction import Tx
 from caravel_billing.tenants import activity, security_log
@@ -36,7 +36,7 @@ def expiry(anchor: int | None, now: int, periods: int) -> int:
 
 def promotion_id(pubkey: str) -> str:
     """It follows from the tenant, so that each gets one."""
-    return f"cpn_{pubkey}"
+    return COUPON_PREFIX + pubkey
 
 
 def grant(tx: Tx, pubkey: str, coupon_id: str, *, amount: int, periods: int, description: str) -> bool:
@@ -68,7 +68,7 @@ def create(tx: Tx, pubkey: str, *, amount: int, periods: int, description: str, 
         raise InvalidInput(f"A coupon lasts from 1 to {MAX_PERIODS} billing periods.")
     if len(description) > MAX_DESCRIPTION_CHARS:
         raise InvalidInput(f"A coupon's description is at most {MAX_DESCRIPTION_CHARS} characters.")
-    coupon_id = tx.new_id("cpn_")
+    coupon_id = tx.new_id(COUPON_PREFIX)
     grant(
         tx, pubkey, coupon_id, amount=amount, periods=periods, description=one_line(description) or "Coupon"
     )

@@ -53,7 +53,7 @@ def _unopened(path: Path) -> Finding | None:
 
 
 def _stored_faults(tx: Tx, config: Config) -> Iterator[Finding]:
-    vault = Vault([key.get_secret_value() for key in config.database.encryption_keys])
+    vault = Vault(config.database.reveal_keys())
     sealed = tenants.c.nwc_url_encrypted
     try:
         for wallet in tx.execute(select(sealed).where(sealed.is_not(None))).scalars().all():

@@ -1,13 +1,12 @@
 """How things stood at a month's end, or now, worked out in SQL from records that are only ever added to."""
 
-from fractions import Fraction
 from typing import Any
 
 from sqlalchemy import ColumnElement, case, exists, func, select
 
 from caravel_billing.clock import DAY
 from caravel_billing.config import Config
-from caravel_billing.money import MICROCENTS, half_up
+from caravel_billing.money import minor_units
 from caravel_billing.report.figures import Credit, Owed, Recurring
 from caravel_billing.store.credit_records import CASH, coupons, ledger
 from caravel_billing.store.records import activities, invoices, payments, tenants
@@ -87,7 +86,7 @@ def credit(tx: Tx, before: int) -> Credit:
 
 
 def minor_units(microcents: int | None) -> int:
-    return half_up(Fraction(int(microcents or 0), MICROCENTS))
+    return minor_units(int(microcents or 0))
 
 
 def _balance(account: str | ColumnElement[str]) -> ColumnElement[Any]:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 from caravel_billing.store.schema import index, table
 
 CASH = "cash"  # the account of what a tenant has with us. Each coupon is an account too, under its id
+COUPON_PREFIX = "cpn_"
 
 SpendingKind = Literal["transfer", "line", "payment"]
 CouponStatus = Literal["active", "used", "expired"]

@@ -27,7 +27,7 @@ _SUBDOMAIN = re.compile(r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?")
 
 
 def offer_means(tx: Tx, pubkey: str) -> None:
-    """A new wallet, card or deposit: collect at once, and resume unless the tenant had cancelled."""
+    """A new wallet, card, deposit or gift: collect at once, and resume unless the tenant had cancelled."""
     tenant = get_tenant(tx, pubkey, lock=True)
     if tenant.suspension_cause != "cancelled":
         begin_resuming(tx, tenant)

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 from caravel_billing.clock import add_months, month_start
 from caravel_billing.config import Config
-from caravel_billing.money import MICROCENTS, half_up
+from caravel_billing.money import half_up, minor_units
 from caravel_billing.selling.arrears import next_window
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.usage_records import MICROCREDITS, Accrual, Use, accruals, uses
@@ -90,8 +90,8 @@ def estimate(tx: Tx, config: Config, pubkey: str) -> Estimate:
             )
             for (relay, meter), amount in sorted(microcents.items())
         ],
-        total=half_up(Fraction(microcents.total(), MICROCENTS)),
-        unbilled=max(0, half_up(Fraction(unbilled, MICROCENTS))),
+        total=minor_units(microcents.total()),
+        unbilled=max(0, minor_units(unbilled)),
         next_invoice=_next_invoice(tx, config, account),
     )
 

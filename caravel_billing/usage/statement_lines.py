@@ -3,11 +3,10 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from fractions import Fraction
 
 from caravel_billing.clock import add_months, month_name
 from caravel_billing.gateways.provider import Line
-from caravel_billing.money import MICROCENTS, half_up
+from caravel_billing.money import minor_units
 from caravel_billing.store.usage_records import Statement
 
 MAX_ITEMS = 100  # Stripe takes 250 lines, so beyond this each meter gets one
@@ -37,13 +36,13 @@ def charges(
         description = f"{name}{meter_name(item.meter)}, {month_name(item.month)}"
         prepaid[description] += item.prepaid_microcents
         to_bill[description] += item.microcents - item.prepaid_microcents
-    hourly = [(description, _rounded(microcents)) for description, microcents in prepaid.items()]
-    difference = _rounded(overdrawn_microcents) - sum(amount for _, amount in hourly)
+    hourly = [(description, minor_units(microcents)) for description, microcents in prepaid.items()]
+    difference = minor_units(overdrawn_microcents) - sum(amount for _, amount in hourly)
     found = [
         *hourly,
         ("Prepaid from your balance" if difference < 0 else "Overdrawn earlier", difference),
-        *((description, _rounded(microcents)) for description, microcents in to_bill.items()),
-        ("Brought forward", _rounded(brought_microcents)),
+        *((description, minor_units(microcents)) for description, microcents in to_bill.items()),
+        ("Brought forward", minor_units(brought_microcents)),
     ]
     return [(description, amount) for description, amount in found if amount]
 
@@ -67,7 +66,3 @@ def lines_of(statement: Statement) -> list[Line]:
             for each in statement.coupons
         ),
     ]
-
-
-def _rounded(microcents: int) -> int:
-    return half_up(Fraction(microcents, MICROCENTS))
