@@ -41,7 +41,8 @@ def read_usage(tx: Tx, config: Config, account: Account) -> Usage | None:
         for pool in sorted(account.pools, key=lambda pool: (pool.created_at, pool.id))
         if pool.active or pool.balance_microcredits < 0
     ]
-    is_running = any(relay.status == "active" and is_metered(config, relay) for relay in account.relays)
+    served = (relay for relay in account.relays if relay.status == "active")
+    is_running = any(is_metered(config, relay.tenant, relay.plan) for relay in served)
     if not (is_running or pools or so_far.charges or so_far.unbilled):
         return None
     return Usage(so_far, pools, config.usage.min_statement)
