@@ -1,5 +1,6 @@
 """The daemon as a process: signals stop it, and systemd hears how it is doing."""
 
+import gc
 import signal
 from collections.abc import AsyncIterator
 
@@ -22,9 +23,15 @@ async def run_daemon(config: Config) -> None:
             daemon = Daemon(parts)
             tasks.start_soon(_stop_on_signal, daemon, signals)
             tasks.start_soon(systemd.feed_watchdog, daemon.worker.is_stalled)
-            await daemon.run(on_ready=lambda: systemd.notify("READY=1"))
+            await daemon.run(on_ready=_on_ready)
             tasks.cancel_scope.cancel()
     log.info("stopped")
+
+
+def _on_ready() -> None:
+    # What is loaded by now lives for good, and each full collection would stop the loop to walk all of it.
+    gc.freeze()
+    systemd.notify("READY=1")
 
 
 async def _stop_on_signal(daemon: Daemon, signals: AsyncIterator[signal.Signals]) -> None:
