@@ -50,6 +50,7 @@ tenants = table(
     Tenant,
     index("tenants_by_token", "pay_token", unique=True),
     index("tenants_by_customer", "stripe_customer_id", unique=True),
+    index("tenants_anchored", "anchor_at", where="anchor_at IS NOT NULL"),
 )
 
 
@@ -71,7 +72,11 @@ class Relay:
 
 
 relays = table(
-    "relays", Relay, index("relays_by_tenant", "tenant"), index("relays_by_subdomain", "subdomain")
+    "relays",
+    Relay,
+    index("relays_by_tenant", "tenant"),
+    index("relays_by_subdomain", "subdomain"),
+    index("relays_by_plan", "plan"),
 )
 
 
@@ -333,6 +338,7 @@ notices = table(
     Notice,
     index("notices_once_per_key", "key", unique=True),
     index("notices_by_recipient", "recipient", "ended_at"),
+    index("notices_waiting", "ended_at", where="ended_at IS NULL"),
     serial=True,
 )
 
@@ -353,6 +359,7 @@ work = table(
     Work,
     index("work_by_due_time", "due_at_ms", where="due_at_ms IS NOT NULL"),
     index("work_leased", "lease_until_ms", where="lease_until_ms IS NOT NULL"),
+    index("work_failing", "failures", where="failures > 0"),
     key=("kind", "key"),
 )
 

@@ -93,7 +93,8 @@ async def sweep(parts: Parts, *, force: bool = False) -> Survey:
 
 def _verify_recent_transfers(tx: Tx) -> None:
     recent = (spendings.c.kind == "transfer") & (spendings.c.created_at > tx.now - DAY)
-    for pubkey in sorted(tx.execute(select(spendings.c.tenant).where(recent).distinct()).scalars()):
+    # Not DISTINCT, for which SQLite would read the whole table in the order of tenants.
+    for pubkey in sorted(set(tx.execute(select(spendings.c.tenant).where(recent)).scalars())):
         hints.ask(tx, pubkey, hints.VERIFY)
 
 

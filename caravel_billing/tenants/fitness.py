@@ -15,9 +15,18 @@ def check_fitness(tx: Tx, config: Config) -> None:
         raise ConfigError(problems)
 
 
+def _plans_in_use(tx: Tx) -> set[str]:
+    """Steps along the index from one plan to the next, where DISTINCT would read every relay."""
+    plans, first = set[str](), select(func.min(relays.c.plan))
+    plan = tx.scalar(first)
+    while plan is not None:
+        plans.add(plan)
+        plan = tx.scalar(first.where(relays.c.plan > plan))
+    return plans
+
+
 def _problems(tx: Tx, config: Config) -> Iterator[str]:
-    unknown = select(relays.c.plan).where(relays.c.plan.not_in(config.plans_by_id)).distinct()
-    for plan in sorted(tx.execute(unknown).scalars()):
+    for plan in sorted(_plans_in_use(tx) - config.plans_by_id.keys()):
         yield f'plans: relays are on "{plan}", which is not configured: put that plan back'
     currency = tx.scalar(select(invoices.c.currency).limit(1))
     if currency not in (None, config.billing.currency):

@@ -1,7 +1,7 @@
 """The metrics that are read from the database, and so are the same on every daemon."""
 
 from prometheus_client import CollectorRegistry, Gauge
-from sqlalchemy import ColumnElement, func, select
+from sqlalchemy import ColumnElement, func, literal_column, select
 
 from caravel_billing.store.records import attempts, notices, runs, work
 from caravel_billing.store.transaction import Tx
@@ -19,8 +19,9 @@ def read_stored_metrics(tx: Tx) -> CollectorRegistry:
     due_at_ms = tx.scalar(select(func.min(work.c.due_at_ms)).where(work.c.due_at_ms.is_not(None)))
     waited_ms = max(0, tx.now_ms - (due_at_ms or tx.now_ms))
     unknown = attempts.c.ended_at.is_(None) & ((attempts.c.asks > 0) | (attempts.c.method == "card"))
+    failing = work.c.failures > literal_column("0")  # in the words of its index
     gauge("oldest_due_work_seconds", "How long the work that is most overdue has waited.", waited_ms / 1000)
-    gauge("failing_work", "Tenants and jobs whose last try failed.", count(work.c.failures > 0))
+    gauge("failing_work", "Tenants and jobs whose last try failed.", count(failing))
     gauge("unknown_payments", "Attempts whose outcome is not yet known.", count(unknown))
     gauge("undelivered_dms", "DMs that no nostr relay has accepted yet.", count(notices.c.ended_at.is_(None)))
     successes = Gauge(

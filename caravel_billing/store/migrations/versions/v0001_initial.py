@@ -270,6 +270,13 @@ def _notices() -> None:
     )
     op.create_index("notices_by_recipient", "notices", ["recipient", "ended_at"])
     op.create_index("notices_once_per_key", "notices", ["key"], unique=True)
+    op.create_index(
+        "notices_waiting",
+        "notices",
+        ["ended_at"],
+        sqlite_where=sa.text("ended_at IS NULL"),
+        postgresql_where=sa.text("ended_at IS NULL"),
+    )
 
 
 def _orders() -> None:
@@ -428,6 +435,7 @@ def _relays() -> None:
         info={"append_only": False},
         sqlite_autoincrement=False,
     )
+    op.create_index("relays_by_plan", "relays", ["plan"])
     op.create_index("relays_by_subdomain", "relays", ["subdomain"])
     op.create_index("relays_by_tenant", "relays", ["tenant"])
 
@@ -593,6 +601,13 @@ def _tenants() -> None:
         info={"append_only": False},
         sqlite_autoincrement=False,
     )
+    op.create_index(
+        "tenants_anchored",
+        "tenants",
+        ["anchor_at"],
+        sqlite_where=sa.text("anchor_at IS NOT NULL"),
+        postgresql_where=sa.text("anchor_at IS NOT NULL"),
+    )
     op.create_index("tenants_by_customer", "tenants", ["stripe_customer_id"], unique=True)
     op.create_index("tenants_by_token", "tenants", ["pay_token"], unique=True)
 
@@ -652,6 +667,13 @@ def _work() -> None:
         ["due_at_ms"],
         sqlite_where=sa.text("due_at_ms IS NOT NULL"),
         postgresql_where=sa.text("due_at_ms IS NOT NULL"),
+    )
+    op.create_index(
+        "work_failing",
+        "work",
+        ["failures"],
+        sqlite_where=sa.text("failures > 0"),
+        postgresql_where=sa.text("failures > 0"),
     )
     op.create_index(
         "work_leased",
