@@ -34,6 +34,7 @@ from tests.postgres import NOT_INSTALLED, PostgresServer, find_binaries, throwaw
 
 TENANTS = 1000
 WARM_UP_TENANTS = 100
+TENANTS_WITHOUT_PRIORITY = 200  # fewer, since that flood is so much slower
 EVENTS_PER_TENANT = 10
 INVOICE_LINES = 3  # which makes an event of 2.5 KB
 EVENT_TYPES = ("invoice.created", "invoice.finalized", "invoice.paid", "invoice.payment_succeeded")
@@ -62,6 +63,7 @@ class Bench:
     postgres: PostgresServer
     warm_up: Load
     load: Load
+    short_load: Load
 
     async def send(self, port: int, load: Load) -> Flood:
         """From a process of its own, since this one is busy being Stripe."""
@@ -81,8 +83,8 @@ async def measure(options: Options) -> list[Figure]:
         async with open_sandbox(options.folder, with_daemon=False) as sandbox:
             sandbox.stand_ins.webhooks.deliver = False
             stripe = sandbox.stand_ins.stripe
-            loads = _load(stripe, options.count(WARM_UP_TENANTS)), _load(stripe, options.count(TENANTS))
-            bench = Bench(options.folder, sandbox, postgres, *loads)
+            sizes = WARM_UP_TENANTS, options.count(TENANTS), options.count(TENANTS_WITHOUT_PRIORITY)
+            bench = Bench(options.folder, sandbox, postgres, *(_load(stripe, size) for size in sizes))
             for _ in range(options.runs):
                 floods["bare endpoint"].append(await _bare(bench))
                 floods["peer"].append(await _peer(bench))
@@ -154,7 +156,7 @@ async def _daemon(bench: Bench, url: str, priority: bool) -> Flood:
         # The tenants come after the look at Stripe's event list, so that the webhooks bring news.
         await _until(db, lambda tx: {"stripe_events", "sweep"} <= set(_column(tx, runs.c.schedule)))
         await _work_off(bench, db, bench.warm_up)
-        return await _work_off(bench, db, bench.load)
+        return await _work_off(bench, db, bench.load if priority else bench.short_load)
 
 
 async def _work_off(bench: Bench, db: Database, load: Load) -> Flood:

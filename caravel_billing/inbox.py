@@ -27,7 +27,7 @@ FIRST_LOOK_BACK_SECONDS = 3 * DAY
 # of that tenant's events at once. A later event never moves a due time back, so no flood starves a pass.
 FLOOD_BATCH = 16  # webhooks waiting for one commit
 FLOOD_LULL_MS = 100  # a flood is over after so long without such a batch
-FLOOD_PRIORITY_MS = 2000
+FLOOD_PRIORITY_MS = 5000
 _OWNERS = select(tenants.c.stripe_customer_id, tenants.c.pubkey).where(
     tenants.c.stripe_customer_id.in_(bindparam("customers", expanding=True))
 )

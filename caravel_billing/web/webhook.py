@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
-from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
@@ -36,7 +36,7 @@ OPENAPI_PATH: dict[str, Any] = {
     }
 }
 
-_STORED = Ok(data=None).model_dump_json()
+_STORED = Response(Ok(data=None).model_dump_json(), media_type="application/json")
 
 
 def taking_webhooks(app: ASGIApp, inbox: WebhookInbox | None) -> ASGIApp:
@@ -45,12 +45,12 @@ def taking_webhooks(app: ASGIApp, inbox: WebhookInbox | None) -> ASGIApp:
     async def take(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http" or scope["path"] != PATH:
             return await app(scope, receive, send)
-        request = Request(scope, receive)
-        if request.method != "POST":
+        if scope["method"] != "POST":
             raise HTTPException(405, headers={"Allow": "POST"})
         if inbox is None:
             raise WithoutStripe
-        await inbox.receive(await request.body(), request.headers.get("stripe-signature", ""))
-        return await Response(_STORED, media_type="application/json")(scope, receive, send)
+        body = (await receive())["body"]  # `capping_bodies` hands it on whole
+        await inbox.receive(body, Headers(scope=scope).get("stripe-signature", ""))
+        return await _STORED(scope, receive, send)
 
     return take

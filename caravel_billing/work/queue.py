@@ -12,6 +12,7 @@ from caravel_billing.store.transaction import Tx, dialect_insert
 
 SIGNAL = "work"
 TENANT = "tenant"
+POLL_MS = 1000  # a worker looks at least this often, signalled or not
 
 
 class LeaseLost(BillingError):
@@ -70,7 +71,8 @@ def mark_due(tx: Tx, kind: str, keys: Iterable[str], at_ms: int | None = None) -
     rows = [{"kind": kind, "key": key, "due_at_ms": due_at_ms, "failures": 0} for key in sorted(set(keys))]
     if rows:
         tx.execute(_mark(tx.is_postgres), rows)
-        tx.signals.add(SIGNAL)
+        if due_at_ms <= tx.now_ms + POLL_MS:
+            tx.signals.add(SIGNAL)
 
 
 def mark_tenant_due(tx: Tx, pubkey: str, at_ms: int | None = None) -> None:

@@ -18,7 +18,7 @@ log = structlog.get_logger()
 
 MAX_WORKING = 32
 MAX_JOBS = 500  # counting those that only wait for a tenant's wallet or nostr relay, each with a socket
-POLL_SECONDS = 1.0
+POLL_SECONDS = queue.POLL_MS / 1000
 STOP_SECONDS = 4.0
 STUCK_SECONDS = 600  # longer than any call can take, with all its retries
 MAX_BACK_OFF_SECONDS = 900
