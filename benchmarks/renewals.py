@@ -129,8 +129,8 @@ async def _one_at_a_time(rig: Rig, payers: Sequence[Payer]) -> float:
     await _approach(rig, payers, timed=True)
     seconds = 0.0
     for payer in payers:
-        await rig.move_to(rig.renews_at(payer))
         began = time.monotonic()
+        await rig.move_to(rig.renews_at(payer))
         await rig.until_paid([payer])
         seconds += time.monotonic() - began
         await rig.settle()
@@ -140,9 +140,10 @@ async def _one_at_a_time(rig: Rig, payers: Sequence[Payer]) -> float:
 
 async def _burst(rig: Rig, crowd: Sequence[Payer], beside: Sequence[Payer] = ()) -> Burst:
     """From the moment when the crowd's periods end until Stripe shows the last of their invoices paid."""
-    await rig.move_to(await _approach(rig, [*beside, *crowd], timed=True))
+    last_renewal = await _approach(rig, [*beside, *crowd], timed=True)
     began, own_cpu, daemon_cpu = time.monotonic(), time.process_time(), _cpu_seconds(rig.daemon.pid)
     requests, throttled = len(rig.stripe.requests), rig.stripe.throttled
+    await rig.move_to(last_renewal)
     await rig.until_paid(crowd)
     seconds = time.monotonic() - began
     own_cpu, daemon_cpu = time.process_time() - own_cpu, _cpu_seconds(rig.daemon.pid) - daemon_cpu

@@ -64,8 +64,8 @@ class Rig:
         advance_ms = max(0, round(moment * 1000) - self.clock.now_ms())
         await self._dials.write_text(json.dumps({"advance_ms": advance_ms, "live_pace": self._live_pace}))
         self.daemon.send_signal(signal.SIGUSR1)
-        await self._until(lambda: not Path(self._dials).exists(), "the daemon's clock to move")
         self.clock.advance_ms(advance_ms)
+        await self._until(lambda: not Path(self._dials).exists(), "the daemon's clock to move")
 
     async def set_limits(self, *, live: bool) -> None:
         """Stripe's limit and the daemon's pace for a live key, or neither."""
