@@ -1,9 +1,9 @@
 """Everything about one tenant that a decision can depend on, read in one transaction."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
-from sqlalchemy import ColumnElement, Executable, Table, TextClause, bindparam, select, text
+from sqlalchemy import ColumnElement, Select, Table, TextClause, bindparam, select, text
 
 from caravel_billing.config import Config
 from caravel_billing.errors import NotFound
@@ -13,6 +13,8 @@ from caravel_billing.store import records as r
 from caravel_billing.store import usage_records as u
 from caravel_billing.store.order_records import Order, orders
 from caravel_billing.store.transaction import Tx
+
+R = TypeVar("R")
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class Account:
         return invoice.processing or any(each.invoice_id == invoice.id for each in self.payments)
 
 
-def _of_tenant(table: Table, *where: ColumnElement[bool] | TextClause, by: str | None = None) -> Executable:
+def _of_tenant(table: Table, *where: ColumnElement[bool] | TextClause, by: str | None = None) -> Select[Any]:
     order: list[Any] = [table.c[by]] if by else []
     statement = select(table).where(table.c.tenant == bindparam("tenant"), *where)
     return statement.order_by(*order, *table.primary_key)
@@ -107,6 +109,9 @@ _SPENDINGS = _of_tenant(
 _ORDERS = _of_tenant(orders, text("is_open"), by="created_at")  # in the words of its index
 _POOLS = _of_tenant(u.pools)
 _STATEMENTS = _of_tenant(u.statements, u.statements.c.state == "issued")
+# An account is loaded after every step, and most of these find nothing: one statement says which to run.
+_OFTEN_EMPTY = (_QUOTES, _ATTEMPTS, _PAYMENTS, _HINTS, _FUNDS, _ORDERS, _POOLS, _STATEMENTS)
+_HAVE_ROWS = select(*(each.order_by(None).exists() for each in _OFTEN_EMPTY))
 
 
 def get_tenant(tx: Tx, pubkey: str, *, lock: bool = False) -> r.Tenant:
@@ -131,7 +136,12 @@ def load_account(tx: Tx, pubkey: str) -> Account:
     tenant = get_tenant(tx, pubkey)
     current_id = tenant.stripe_subscription_id
     params = {"tenant": pubkey, "subscription": current_id, "now": tx.now}
-    funds = tx.pairs(_FUNDS, params)
+    has_rows = dict(zip(_OFTEN_EMPTY, tx.execute(_HAVE_ROWS, params).one(), strict=True))
+
+    def load_any(record: type[R], statement: Select[Any]) -> list[R]:
+        return tx.load(record, statement, params) if has_rows[statement] else []
+
+    funds = tx.pairs(_FUNDS, params) if has_rows[_FUNDS] else {}
     coupons = tx.load(c.Coupon, _COUPONS, params) if funds else []
     invoices = tx.load(r.Invoice, _INVOICES, params)
     firsts = (each for each in invoices if each.reason == "first" and each.subscription_id == current_id)
@@ -141,16 +151,16 @@ def load_account(tx: Tx, pubkey: str) -> Account:
         subscriptions=tx.load(r.Subscription, _SUBSCRIPTIONS, params),
         invoices=[each for each in invoices if each.status not in ("paid", "void")],
         first_invoice=next(firsts, None),
-        quotes=tx.load(r.Quote, _QUOTES, params),
-        attempts=tx.load(r.Attempt, _ATTEMPTS, params),
-        payments=tx.load(r.Payment, _PAYMENTS, params),
-        hints=tx.load(r.Hint, _HINTS, params),
+        quotes=load_any(r.Quote, _QUOTES),
+        attempts=load_any(r.Attempt, _ATTEMPTS),
+        payments=load_any(r.Payment, _PAYMENTS),
+        hints=load_any(r.Hint, _HINTS),
         cash_microcents=funds.get(c.CASH, 0),
         coupons=[(each, left) for each in coupons if (left := funds.get(each.id, 0) // MICROCENTS) > 0],
         spendings=tx.load(c.Spending, _SPENDINGS, params) if funds else [],
-        orders=tx.load(Order, _ORDERS, params),
-        pools=tx.load(u.Pool, _POOLS, params),
-        statements=tx.load(u.Statement, _STATEMENTS, params),
+        orders=load_any(Order, _ORDERS),
+        pools=load_any(u.Pool, _POOLS),
+        statements=load_any(u.Statement, _STATEMENTS),
     )
 
 
