@@ -6,7 +6,7 @@ from sqlalchemy import ColumnElement, func, select
 
 from caravel_billing.config import Config
 from caravel_billing.report.figures import MeterUse
-from caravel_billing.report.month_end import minor_units
+from caravel_billing.report.month_end import rounded_sum
 from caravel_billing.store.records import relays
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.usage_records import readings, uses
@@ -25,7 +25,7 @@ def use_by_meter(tx: Tx, config: Config, month: int, before: int) -> list[MeterU
         meter, quantity = config.meters_by_id.get(meter_id), None
         if meter:
             quantity = counted if meter.kind == "counter" else _size(tx, meter_id, before)
-        amount = minor_units(microcents)
+        amount = rounded_sum(microcents)
         result.append(MeterUse(meter=meter_id, quantity=quantity, microcredits=microcredits, amount=amount))
     return result
 

@@ -78,14 +78,15 @@ def credit(tx: Tx, before: int) -> Credit:
     )
     in_stripe = select(func.sum(tenants.c.stripe_credit)).where(tenants.c.stripe_credit > 0)
     return Credit(
-        cash=minor_units(tx.scalar(select(func.sum(cash.c.left)).where(cash.c.left > 0))),
-        overdrawn=-minor_units(tx.scalar(select(func.sum(cash.c.left)).where(cash.c.left < 0))),
-        coupons=minor_units(tx.scalar(in_coupons)),
+        cash=rounded_sum(tx.scalar(select(func.sum(cash.c.left)).where(cash.c.left > 0))),
+        overdrawn=-rounded_sum(tx.scalar(select(func.sum(cash.c.left)).where(cash.c.left < 0))),
+        coupons=rounded_sum(tx.scalar(in_coupons)),
         in_stripe=int(tx.scalar(in_stripe) or 0),
     )
 
 
-def minor_units(microcents: int | None) -> int:
+def rounded_sum(microcents: int | None) -> int:
+    """SQL gives NULL for the sum of no rows, and PostgreSQL a decimal for any other."""
     return minor_units(int(microcents or 0))
 
 
