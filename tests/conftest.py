@@ -14,6 +14,7 @@ from tests import postgres
 
 EVERY_STORY_ON_POSTGRES = os.environ.get("CARAVEL_TEST_ALL_ENGINES") == "1"
 MARKERS = (
+    "slow: left to CI, and to `scripts/test --slow`",
     "both_engines: a story in the world that also runs on PostgreSQL",
     "sqlite_only: run on SQLite alone, where the engine makes no difference",
     "postgres_only: run on PostgreSQL alone",
@@ -25,6 +26,16 @@ MARKERS = (
 def pytest_configure(config):
     for marker in MARKERS:
         config.addinivalue_line("markers", marker)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the longest tests, as CI does")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("slow"):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
 def pytest_collection_finish():

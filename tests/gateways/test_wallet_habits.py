@@ -119,6 +119,7 @@ async def test_without_notifications_polls_back_off_and_outlast_a_lagging_not_fo
     assert asked_at[-1] - asked_at[-2] > MINUTE
 
 
+@pytest.mark.slow
 async def test_200_silent_wallets_hold_up_no_other_tenant(tmp_path):
     async with daemon(tmp_path, "9m") as (_, outsider), scripted_relay() as relay:
         await outsider.control("/webhooks", {"deliver": False})  # they would only make the opening longer

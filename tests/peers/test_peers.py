@@ -67,6 +67,7 @@ async def scene(tmp_path):
                 yield Scene(relay_url, wallets, outsider)
 
 
+@pytest.mark.slow
 async def test_each_tenant_pays_once_among_other_peoples_software_though_requests_are_replayed(scene):
     outsider = scene.outsider
     prompt, prompt_wallet = await scene.tenant_with_wallet(20_000)

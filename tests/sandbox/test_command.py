@@ -46,6 +46,7 @@ def stop(child, how):
     return child.returncode, errors
 
 
+@pytest.mark.slow
 def test_the_tour_tells_its_story_whatever_the_environment_holds_and_leaves_nothing(tmp_path):
     environment = {**os.environ, "TMPDIR": str(tmp_path), "STRIPE_SECRET_KEY": "not ours", "COLUMNS": "100"}
     tour = subprocess.run([*COMMAND, "sandbox", "--tour"], capture_output=True, text=True, env=environment)
@@ -66,6 +67,7 @@ def test_the_tour_tells_its_story_whatever_the_environment_holds_and_leaves_noth
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_the_arrears_tour_tells_its_own_story_with_no_stripe_key(tmp_path):
     command = [*COMMAND, "sandbox", "--tour", "--dir", str(tmp_path), "--set", "billing.mode=arrears"]
     tour = subprocess.run(command, capture_output=True, text=True, env={**os.environ, "COLUMNS": "100"})

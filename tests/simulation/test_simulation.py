@@ -11,13 +11,16 @@ from tests.world import GOOD_CARD, open_world
 
 
 @pytest.mark.sqlite_only
-@pytest.mark.parametrize("seed", range(len(SETUPS) + 8))
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 2 * len(SETUPS)))]
+)
 async def test_the_guarantees_hold(database_url, seed):
     assert (await run_history(seed, database_url))["points"] > 0
 
 
 @pytest.mark.postgres_only
 @pytest.mark.parametrize("seed", [40])
+@pytest.mark.slow
 async def test_the_guarantees_hold_on_postgresql(database_url, seed):
     assert (await run_history(seed, database_url))["points"] > 0
 
@@ -30,6 +33,7 @@ async def test_a_seed_replays_its_history(sqlite_template, tmp_path):
     assert runs[0] == runs[1]
 
 
+@pytest.mark.slow
 async def test_it_notices_a_missing_safeguard(sqlite_template, tmp_path):
     with ExitStack() as stack, pytest.raises(AssertionError, match="sats are accounted for"):
         REMOVALS["operators-check"](stack)

@@ -117,6 +117,7 @@ async def test_the_estimate_shows_this_months_charges_and_the_next_invoice(world
     assert (found.total, found.unbilled, found.next_invoice.amount) == (107, 107, 500)
 
 
+@pytest.mark.slow
 async def test_over_a_year_every_microcent_is_prepaid_billed_or_carried_once(world):
     random, (tenant, relay) = Random(1), await metered(world)
     calls = size = stored_microcents = 0
