@@ -21,8 +21,9 @@ from caravel_billing.sandbox.outsider import Outsider, open_outsider
 from caravel_billing.sandbox.people import Person
 from caravel_billing.store.database import Database
 from caravel_billing.store.opening import open_database
-from caravel_billing.store.records import Relay, Tenant, Work, work
+from caravel_billing.store.records import Relay, Tenant
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.work_records import Work, work
 from caravel_billing.work import queue
 
 T = TypeVar("T")

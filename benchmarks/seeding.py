@@ -21,6 +21,7 @@ from caravel_billing.store.opening import open_database
 from caravel_billing.store.schema import TABLES
 from caravel_billing.store.transaction import UNNUMBERED
 from caravel_billing.store.usage_records import Accrual, Reading, Use
+from caravel_billing.store.work_records import Run, Work
 
 PUBKEY, TAG = "{pubkey}", "{tag}"
 TAG_LENGTH = 24
@@ -48,7 +49,7 @@ async def seed(path: Path, pubkeys: Sequence[str], subscription: r.Subscription)
     """`subscription` is the model's. One tenant's rows end up far apart, as years of use would leave them."""
     clock = Clock()
     async with open_database(f"sqlite:///{path}", clock) as db:
-        await db.write(lambda tx: tx.add(*(r.Run(name, tx.now, tx.now, {}) for name in SCHEDULES)))
+        await db.write(lambda tx: tx.add(*(Run(name, tx.now, tx.now, {}) for name in SCHEDULES)))
     with closing(sqlite3.connect(path)) as connection:
         connection.executescript(
             "PRAGMA journal_mode=OFF; PRAGMA cache_size=-1000000; CREATE TEMP TABLE copies (pubkey, tag)"
@@ -77,7 +78,7 @@ def _model(subscription: r.Subscription, now: int) -> Iterator[object]:
         PUBKEY, since, TAG, stripe_customer_id=f"cus_{TAG}", stripe_subscription_id=subscription.id
     )
     yield subscription
-    yield r.Work("tenant", PUBKEY)
+    yield Work("tenant", PUBKEY)
     yield r.Notice(UNNUMBERED, f"low:{TAG}", PUBKEY, "balance_low", {}, since, since, since, "sent")
     for item in subscription.items:
         yield from _relay(item["plan"], item["id"], since, now)

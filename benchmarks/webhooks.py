@@ -28,8 +28,9 @@ from caravel_billing.sandbox.stripe.webhooks import sign
 from caravel_billing.store.database import Database
 from caravel_billing.store.opening import open_database
 from caravel_billing.store.postgres import PostgresDatabase
-from caravel_billing.store.records import Tenant, hints, invoices, runs
+from caravel_billing.store.records import Tenant, hints, invoices
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.work_records import runs
 from tests.postgres import NOT_INSTALLED, PostgresServer, find_binaries, throwaway_server
 
 TENANTS = 1000

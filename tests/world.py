@@ -37,8 +37,9 @@ from caravel_billing.sandbox.lightning import OPERATOR, LightningNetwork
 from caravel_billing.sandbox.stripe import StripeStandIn, sign
 from caravel_billing.selling import addons
 from caravel_billing.store.opening import migrate
-from caravel_billing.store.records import Activity, Invoice, Relay, Tenant, Work, activities, work
+from caravel_billing.store.records import Activity, Invoice, Relay, Tenant, activities
 from caravel_billing.store.vault import Vault
+from caravel_billing.store.work_records import Work, work
 from caravel_billing.subscriptions.customers import portal_url
 from caravel_billing.tenants.commands import Commands
 from caravel_billing.usage.reports import take_reports

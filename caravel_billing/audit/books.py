@@ -1,20 +1,17 @@
 """All that the database holds about one tenant, read in one transaction."""
 
 from dataclasses import dataclass
-from typing import TypeVar
 
 from sqlalchemy import func, select
 
 from caravel_billing.clock import MINUTE
 from caravel_billing.store import credit_records as c
 from caravel_billing.store import records as r
-from caravel_billing.store.schema import TABLES
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.work_records import Work
 from caravel_billing.subscriptions.sync import LONGEST_BURST_MS
 from caravel_billing.tenants.account import Account, load_account
-from caravel_billing.work.queue import TENANT
-
-R = TypeVar("R")
+from caravel_billing.work.queue import tenant_work
 
 STALLED_MS = 15 * MINUTE * 1000
 STALLED_FAILURES = 10  # their back-offs add up to about as long
@@ -33,7 +30,7 @@ class Books:
     spendings: list[c.Spending]
     activities: dict[str, int]  # how many of each type
     notices: dict[str, int]  # how many of each kind
-    work: r.Work
+    work: Work
 
     @property
     def tenant(self) -> r.Tenant:
@@ -62,22 +59,18 @@ class Books:
 
 
 def read_books(tx: Tx, pubkey: str) -> Books:
-    def theirs(record: type[R]) -> list[R]:
-        return tx.find(record, TABLES[record].c.tenant == pubkey)
-
     kind, deed = r.notices.c.kind, r.activities.c.activity_type
-    work = tx.find(r.Work, r.work.c.kind == TENANT, r.work.c.key == pubkey)
     return Books(
         now_ms=tx.now_ms,
         account=load_account(tx, pubkey),
-        invoices=theirs(r.Invoice),
-        quotes=theirs(r.Quote),
-        attempts=theirs(r.Attempt),
-        payments=theirs(r.Payment),
-        entries=theirs(c.Entry),
-        balances={each.account: each.microcents for each in theirs(c.Balance)},
-        spendings=theirs(c.Spending),
+        invoices=tx.of_tenant(r.Invoice, pubkey),
+        quotes=tx.of_tenant(r.Quote, pubkey),
+        attempts=tx.of_tenant(r.Attempt, pubkey),
+        payments=tx.of_tenant(r.Payment, pubkey),
+        entries=tx.of_tenant(c.Entry, pubkey),
+        balances={each.account: each.microcents for each in tx.of_tenant(c.Balance, pubkey)},
+        spendings=tx.of_tenant(c.Spending, pubkey),
         activities=tx.pairs(select(deed, func.count()).where(r.activities.c.tenant == pubkey).group_by(deed)),
         notices=tx.pairs(select(kind, func.count()).where(r.notices.c.recipient == pubkey).group_by(kind)),
-        work=work[0] if work else r.Work(TENANT, pubkey),
+        work=tenant_work(tx, pubkey),
     )

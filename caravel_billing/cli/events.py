@@ -112,7 +112,7 @@ def _events(tx: "Tx", limit: int, only_refused: bool) -> list[dict[str, Any]]:
 
 def _actions(tx: "Tx", limit: int) -> list[dict[str, Any]]:
     from caravel_billing.store.paging import Page, read_page
-    from caravel_billing.store.records import AdminAction
+    from caravel_billing.store.work_records import AdminAction
 
     return [
         {"at": each.created_at, "admin": each.admin, "action": each.action, "details": each.details}

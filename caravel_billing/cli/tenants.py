@@ -69,16 +69,14 @@ def _read(
     from caravel_billing.cli import standing
     from caravel_billing.cli.timeline import read_timeline
     from caravel_billing.credit.balance import funds_of
-    from caravel_billing.store.records import Work, work
     from caravel_billing.tenants.account import load_account, pay_url
     from caravel_billing.web.views import RelayView
-    from caravel_billing.work.queue import TENANT
+    from caravel_billing.work.queue import tenant_work
 
     account, currency = load_account(tx, pubkey), config.billing.currency
-    tenant, jobs = account.tenant, tx.find(Work, work.c.kind == TENANT, work.c.key == pubkey)
+    tenant, error = account.tenant, tenant_work(tx, pubkey).error
     why, ends_when = standing.why(config, account, tx.now), standing.what_ends_it(config, account, tx.now)
     sums = {"owed": sum(each.amount_remaining for each in account.owed), "balance": funds_of(account).total}
-    error = jobs[0].error if jobs else None
     fields: Fields
     if as_json:
         relays = [RelayView.model_validate(each).model_dump() for each in account.relays]

@@ -3,17 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
-from typing import TypeVar
 
 from caravel_billing.cli.output import format_facts, format_time, print_table
 from caravel_billing.credit import ledger
 from caravel_billing.money import format_amount, format_change
 from caravel_billing.store import records as r
 from caravel_billing.store.credit_records import CASH, COUPON_PREFIX, Entry
-from caravel_billing.store.schema import TABLES
 from caravel_billing.store.transaction import Tx
-
-R = TypeVar("R")
+from caravel_billing.store.work_records import AdminAction, security_log
 
 # Times are whole seconds, so within one second a cause is put before its effect.
 _ORDER = ("admin", "cause", "quote", "attempt", "payment", "ledger", "activity", "dm")
@@ -30,17 +27,16 @@ class Moment:
 
 
 def read_timeline(tx: Tx, tenant: r.Tenant, currency: str) -> list[Moment]:
-    def theirs(record: type[R]) -> list[R]:
-        return tx.find(record, TABLES[record].c.tenant == tenant.pubkey)
-
     notices = tx.find(r.Notice, r.notices.c.recipient == tenant.pubkey, r.notices.c.kind != "alert")
-    actions = tx.find(r.AdminAction, r.security_log.c.details["tenant"].as_string() == tenant.pubkey)
+    actions = tx.find(AdminAction, security_log.c.details["tenant"].as_string() == tenant.pubkey)
     moments = [
-        *(_activity(each, currency) for each in theirs(r.Activity)),
-        *map(_attempt, sorted(theirs(r.Attempt), key=lambda each: each.method != "wallet")),
-        *(_quote(each, tx.now) for each in theirs(r.Quote)),
-        *(_payment(each, currency) for each in theirs(r.Payment)),
-        *_entries(theirs(Entry), currency),
+        *(_activity(each, currency) for each in tx.of_tenant(r.Activity, tenant.pubkey)),
+        *map(
+            _attempt, sorted(tx.of_tenant(r.Attempt, tenant.pubkey), key=lambda each: each.method != "wallet")
+        ),
+        *(_quote(each, tx.now) for each in tx.of_tenant(r.Quote, tenant.pubkey)),
+        *(_payment(each, currency) for each in tx.of_tenant(r.Payment, tenant.pubkey)),
+        *_entries(tx.of_tenant(Entry, tenant.pubkey), currency),
         *(_notice(each, tenant) for each in notices),
         *(_action(each, currency) for each in actions),
     ]
@@ -119,6 +115,6 @@ def _notice(notice: r.Notice, tenant: r.Tenant) -> Moment:
     return Moment(notice.created_at, "dm", notice.kind, notice.facts.get("invoice_id"), detail)
 
 
-def _action(action: r.AdminAction, currency: str) -> Moment:
+def _action(action: AdminAction, currency: str) -> Moment:
     detail = format_facts({"by": action.admin} | action.details, currency, "tenant", "invoice")
     return Moment(action.created_at, "admin", action.action, action.details.get("invoice"), detail)

@@ -9,8 +9,9 @@ from caravel_billing.config import Config
 from caravel_billing.gateways.lightning import RateUnavailable, WalletUnavailable
 from caravel_billing.parts import Parts
 from caravel_billing.store.database import DatabaseUnavailable
-from caravel_billing.store.records import Attempt, Setting, settings
+from caravel_billing.store.records import Attempt
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.work_records import Setting, settings
 from caravel_billing.tenants.account import Account
 from caravel_billing.tenants.notify import alert_admins
 from caravel_billing.tenants.turn import Step, Turn

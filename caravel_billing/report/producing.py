@@ -9,8 +9,8 @@ from caravel_billing.report import metering, month_end, payments
 from caravel_billing.report.figures import Report, Totals
 from caravel_billing.report.layout import headlines
 from caravel_billing.store.database import Database
-from caravel_billing.store.records import Setting
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.work_records import Setting
 from caravel_billing.tenants.notify import alert_admins
 from caravel_billing.work.schedules import Monthly, Schedule, last_slot
 

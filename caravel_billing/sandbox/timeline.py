@@ -9,8 +9,8 @@ from caravel_billing.daemon import Daemon
 from caravel_billing.errors import Unavailable
 from caravel_billing.sandbox.stand_ins import StandIns
 from caravel_billing.sandbox.transit import Transit
-from caravel_billing.store.records import work
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.work_records import work
 from caravel_billing.work import queue
 
 POLL_SECONDS = 0.01

@@ -306,19 +306,6 @@ payments = table(
 
 
 @dataclass(frozen=True, slots=True)
-class Intent:
-    """Something that we set out to create in Stripe. Its id is the idempotency key."""
-
-    purpose: str
-    id: str
-    params: dict[str, Any]
-    expires_at: int
-
-
-intents = table("intents", Intent)
-
-
-@dataclass(frozen=True, slots=True)
 class Notice:
     """A DM. Its words are chosen when it is sent, so that they are true then."""
 
@@ -341,62 +328,3 @@ notices = table(
     index("notices_waiting", "ended_at", where="ended_at IS NULL"),
     serial=True,
 )
-
-
-@dataclass(frozen=True, slots=True)
-class Work:
-    kind: str
-    key: str
-    due_at_ms: int | None = None
-    lease: str | None = None
-    lease_until_ms: int | None = None
-    failures: int = 0
-    error: str | None = None
-
-
-work = table(
-    "work",
-    Work,
-    index("work_by_due_time", "due_at_ms", where="due_at_ms IS NOT NULL"),
-    index("work_leased", "lease_until_ms", where="lease_until_ms IS NOT NULL"),
-    index("work_failing", "failures", where="failures > 0"),
-    key=("kind", "key"),
-)
-
-
-@dataclass(frozen=True, slots=True)
-class Run:
-    """One finished run of a schedule."""
-
-    schedule: str
-    slot: int
-    finished_at: int
-    counts: dict[str, int]
-
-
-runs = table("runs", Run, key=("schedule", "slot"))
-
-
-@dataclass(frozen=True, slots=True)
-class AdminAction:
-    """A line of the security log."""
-
-    id: int
-    created_at: int
-    admin: str
-    action: str
-    details: dict[str, Any]
-
-
-security_log = table("security_log", AdminAction, serial=True)
-
-
-@dataclass(frozen=True, slots=True)
-class Setting:
-    """A small value that outlives the process, such as a cursor."""
-
-    name: str
-    value: str
-
-
-settings = table("settings", Setting)

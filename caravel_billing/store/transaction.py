@@ -23,8 +23,8 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects import postgresql, sqlite
 
-from caravel_billing.store.records import Setting
 from caravel_billing.store.schema import TABLES
+from caravel_billing.store.work_records import Setting
 
 R = TypeVar("R")
 UNNUMBERED = 0  # the id of a record that the database has yet to number
@@ -75,6 +75,9 @@ class Tx:
         return self.load(
             record, select(table).where(*where).order_by(*order, *table.primary_key).limit(limit)
         )
+
+    def of_tenant(self, record: type[R], pubkey: str) -> list[R]:
+        return self.find(record, TABLES[record].c.tenant == pubkey)
 
     def add(self, *records: object) -> None:
         """Inserts records of one type."""

@@ -2,8 +2,8 @@
 
 import structlog
 
-from caravel_billing.store.records import AdminAction
 from caravel_billing.store.transaction import UNNUMBERED, Tx
+from caravel_billing.store.work_records import AdminAction
 
 log = structlog.get_logger()
 

@@ -4,8 +4,9 @@ from sqlalchemy import ColumnElement, Table, delete, func, select, tuple_
 
 from caravel_billing.clock import DAY, HOUR
 from caravel_billing.store.database import Database
-from caravel_billing.store.records import hints, intents, runs, stream_events, work
+from caravel_billing.store.records import hints, stream_events
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.work_records import intents, runs, work
 from caravel_billing.usage.reports import MAX_AGE_SECONDS
 from caravel_billing.work.schedules import Every, Schedule
 

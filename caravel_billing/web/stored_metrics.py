@@ -3,8 +3,9 @@
 from prometheus_client import CollectorRegistry, Gauge
 from sqlalchemy import ColumnElement, func, literal_column, select
 
-from caravel_billing.store.records import attempts, notices, runs, work
+from caravel_billing.store.records import attempts, notices
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.work_records import runs, work
 
 
 def read_stored_metrics(tx: Tx) -> CollectorRegistry:

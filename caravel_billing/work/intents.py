@@ -7,8 +7,8 @@ from sqlalchemy import update
 
 from caravel_billing.clock import HOUR, MINUTE
 from caravel_billing.gateways.provider import ProviderFailed, ProviderRefused
-from caravel_billing.store.records import Intent, intents
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.work_records import Intent, intents
 
 P = ParamSpec("P")
 T = TypeVar("T")

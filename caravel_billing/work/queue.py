@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from sqlalchemy import ColumnElement, Executable, bindparam, case, func, select, update
 
 from caravel_billing.errors import BillingError
-from caravel_billing.store.records import work
 from caravel_billing.store.transaction import Tx, dialect_insert
+from caravel_billing.store.work_records import Work, work
 
 SIGNAL = "work"
 TENANT = "tenant"
@@ -77,6 +77,12 @@ def mark_due(tx: Tx, kind: str, keys: Iterable[str], at_ms: int | None = None) -
 
 def mark_tenant_due(tx: Tx, pubkey: str, at_ms: int | None = None) -> None:
     mark_due(tx, TENANT, [pubkey], at_ms)
+
+
+def tenant_work(tx: Tx, pubkey: str) -> Work:
+    """An empty row where the tenant was never due."""
+    found = tx.find(Work, work.c.kind == TENANT, work.c.key == pubkey)
+    return found[0] if found else Work(TENANT, pubkey)
 
 
 def next_due_ms(tx: Tx) -> int | None:

@@ -8,8 +8,8 @@ from sqlalchemy import bindparam, func, select
 
 from caravel_billing.clock import MINUTE, Clock, add_months, month_start
 from caravel_billing.store.database import Database
-from caravel_billing.store.records import Run, runs
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.work_records import Run, runs
 from caravel_billing.work import queue
 from caravel_billing.work.worker import Job
 

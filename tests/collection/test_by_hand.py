@@ -8,7 +8,8 @@ from caravel_billing.collection.quotes import manual_quote
 from caravel_billing.errors import Refused, Unavailable
 from caravel_billing.invoices.reading import get_invoice
 from caravel_billing.passes.by_hand import ByHand
-from caravel_billing.store.records import AdminAction, Attempt, Invoice, Notice, Payment
+from caravel_billing.store.records import Attempt, Invoice, Notice, Payment
+from caravel_billing.store.work_records import AdminAction
 from tests import stories
 from tests.world import MONTH
 

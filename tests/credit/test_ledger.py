@@ -9,8 +9,8 @@ from caravel_billing.credit import gifts, ledger
 from caravel_billing.errors import InvalidInput
 from caravel_billing.store import credit_records
 from caravel_billing.store.credit_records import Balance, Entry
-from caravel_billing.store.records import AdminAction
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.work_records import AdminAction
 
 
 @pytest.mark.both_engines

@@ -20,8 +20,9 @@ from caravel_billing.sandbox.loopback import HOST, free_port, serving
 from caravel_billing.sandbox.outsider import open_outsider
 from caravel_billing.sandbox.stripe.webhooks import sign
 from caravel_billing.store.opening import open_database
-from caravel_billing.store.records import Tenant, Work
+from caravel_billing.store.records import Tenant
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.work_records import Work
 from tests.processes.wires import StripeLine
 
 PATIENCE_SECONDS = 90

@@ -7,8 +7,8 @@ from collections import Counter
 
 import asyncpg
 
-from caravel_billing.store.records import Run
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.work_records import Run
 from tests.processes.fleet import open_fleet, until
 
 

@@ -9,9 +9,10 @@ from caravel_billing.clock import Clock
 from caravel_billing.errors import Refused
 from caravel_billing.store.database import DatabaseUnavailable
 from caravel_billing.store.opening import open_database
-from caravel_billing.store.records import Announcement, Attempt, Payment, Setting, Tenant
+from caravel_billing.store.records import Announcement, Attempt, Payment, Tenant
 from caravel_billing.store.transaction import UNNUMBERED, Tx
 from caravel_billing.store.vault import CannotDecrypt, Vault
+from caravel_billing.store.work_records import Setting
 
 OLD_KEY, NEW_KEY = "A" * 43 + "=", "B" * 42 + "A="
 

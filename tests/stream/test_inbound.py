@@ -6,7 +6,8 @@ from caravel_billing.gateways.nostr.stream import StreamEvent
 from caravel_billing.keys import npub, pubkey_of
 from caravel_billing.sandbox.relay import local_relay
 from caravel_billing.store.database import DatabaseUnavailable
-from caravel_billing.store.records import Activity, Relay, Setting, StreamRecord
+from caravel_billing.store.records import Activity, Relay, StreamRecord
+from caravel_billing.store.work_records import Setting
 from caravel_billing.stream import topics
 from caravel_billing.stream.inbound import receive_events
 from tests.gateways.scripted_relay import dead_relay

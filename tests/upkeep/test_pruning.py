@@ -4,9 +4,10 @@ import pytest
 
 from caravel_billing.clock import DAY
 from caravel_billing.gateways.nostr.stream import StreamEvent
-from caravel_billing.store.records import Hint, Intent, Run, StreamRecord, Work
+from caravel_billing.store.records import Hint, StreamRecord
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.usage_records import SeenReport, Use
+from caravel_billing.store.work_records import Intent, Run, Work
 from caravel_billing.stream.inbound import receive_events
 from caravel_billing.upkeep import pruning
 from tests.usage.terms import CALLS, terms

@@ -6,9 +6,9 @@ from structlog.testing import capture_logs
 from caravel_billing.clock import DAY, HOUR, MINUTE
 from caravel_billing.errors import InvalidInput
 from caravel_billing.store.credit_records import Entry
-from caravel_billing.store.records import Run
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.usage_records import Accrual, Reading
+from caravel_billing.store.work_records import Run
 from caravel_billing.usage import price, rating
 from caravel_billing.usage.reports import take_reports
 from tests.stories import subscriber

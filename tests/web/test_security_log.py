@@ -1,4 +1,4 @@
-from caravel_billing.store.records import AdminAction
+from caravel_billing.store.work_records import AdminAction
 from tests.world import wallet_url
 
 

@@ -7,7 +7,8 @@ import pytest
 from caravel_billing.inbox import FLOOD_BATCH, FLOOD_LULL_MS, FLOOD_PRIORITY_MS
 from caravel_billing.sandbox.stripe import sign
 from caravel_billing.store.database import DatabaseUnavailable
-from caravel_billing.store.records import Hint, Work, hints, work
+from caravel_billing.store.records import Hint, hints
+from caravel_billing.store.work_records import Work, work
 from caravel_billing.web.guards import MAX_BODY_BYTES
 from caravel_billing.work.queue import TENANT
 from tests.web.conftest import refusal

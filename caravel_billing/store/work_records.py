@@ -1,0 +1,78 @@
+"""What the daemon stores about its own work: the queue, runs, intents, cursors, the security log."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from caravel_billing.store.schema import index, table
+
+
+@dataclass(frozen=True, slots=True)
+class Work:
+    kind: str
+    key: str
+    due_at_ms: int | None = None
+    lease: str | None = None
+    lease_until_ms: int | None = None
+    failures: int = 0
+    error: str | None = None
+
+
+work = table(
+    "work",
+    Work,
+    index("work_by_due_time", "due_at_ms", where="due_at_ms IS NOT NULL"),
+    index("work_leased", "lease_until_ms", where="lease_until_ms IS NOT NULL"),
+    index("work_failing", "failures", where="failures > 0"),
+    key=("kind", "key"),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Run:
+    """One finished run of a schedule."""
+
+    schedule: str
+    slot: int
+    finished_at: int
+    counts: dict[str, int]
+
+
+runs = table("runs", Run, key=("schedule", "slot"))
+
+
+@dataclass(frozen=True, slots=True)
+class Intent:
+    """Something that we set out to create in Stripe. Its id is the idempotency key."""
+
+    purpose: str
+    id: str
+    params: dict[str, Any]
+    expires_at: int
+
+
+intents = table("intents", Intent)
+
+
+@dataclass(frozen=True, slots=True)
+class AdminAction:
+    """A line of the security log."""
+
+    id: int
+    created_at: int
+    admin: str
+    action: str
+    details: dict[str, Any]
+
+
+security_log = table("security_log", AdminAction, serial=True)
+
+
+@dataclass(frozen=True, slots=True)
+class Setting:
+    """A small value that outlives the process, such as a cursor."""
+
+    name: str
+    value: str
+
+
+settings = table("settings", Setting)
