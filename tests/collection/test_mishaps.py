@@ -140,3 +140,31 @@ async def test_a_subscription_that_ended_before_we_heard_of_it_is_credited(world
     world.stripe_line.down = False
     await world.advance(HOUR)
     assert (await world.funds(tenant)).total == 500
+
+
+@pytest.mark.parametrize(("given_back", "credit"), [(100, 150), (500, 0)])
+async def test_what_a_credit_note_gave_back_is_not_credited_again_as_unused_time(world, given_back, credit):
+    tenant, _ = await subscriber(world, card=GOOD_CARD)
+    await world.advance(days=15)
+    (invoice,) = await world.invoices(tenant)
+    # The stand-in has no credit notes, so this is the mark that one leaves on a paid invoice.
+    world.stripe._account.find("invoice", invoice["id"])["post_payment_credit_notes_amount"] = given_back
+    await cancel_in_portal(world, tenant)
+    assert await world.stripe_credit(tenant) == credit
+
+
+@pytest.mark.config({"billing.payment_first": True})
+async def test_a_void_first_invoice_starts_no_relay_while_its_subscription_still_seems_alive(world):
+    tenant, relay = await subscriber(world)
+    invoice = await open_invoice(world, tenant)
+
+    def go_down(_method, path):
+        world.stripe_line.down = path == f"/v1/invoices/{invoice}"
+
+    world.drop_webhooks = True
+    await world.in_dashboard("POST", f"/v1/invoices/{invoice}/void")
+    world.drop_webhooks, world.stripe_line.after = False, go_down
+    world.stripe.emit("invoice.voided", invoice)
+    await world.advance(60)
+    assert "invoice_voided" in await world.activity_types(invoice)
+    assert await world.status(relay) == "pending"
