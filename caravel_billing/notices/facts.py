@@ -65,10 +65,10 @@ def _payment_due(_tx: Tx, config: Config, account: Account, facts: Facts) -> Fac
     }
 
 
-def _reminder(_tx: Tx, _config: Config, account: Account, facts: Facts) -> Facts | None:
+def _reminder(_tx: Tx, config: Config, account: Account, facts: Facts) -> Facts | None:
     tenant = account.tenant
-    holds = tenant.past_due_at == facts["past_due_at"] and tenant.suspended_at is None and account.owed
-    return {} if holds else None
+    in_same_grace = tenant.past_due_at == facts["past_due_at"] and tenant.suspended_at is None
+    return {} if in_same_grace and dunning.deadline(config, account) is not None else None
 
 
 def _suspended(_tx: Tx, _config: Config, account: Account, facts: Facts) -> Facts | None:

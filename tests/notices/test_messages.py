@@ -1,8 +1,8 @@
 import pytest
 
-from caravel_billing.clock import HOUR
+from caravel_billing.clock import DAY, HOUR, MINUTE
 from caravel_billing.errors import ConfigError
-from tests.stories import subscriber
+from tests.stories import bill_by_hand, open_invoice, past_due, subscriber
 from tests.world import wallet_url
 
 
@@ -73,6 +73,32 @@ async def test_a_tenant_without_an_inbox_is_unreachable_until_they_have_one(worl
     world.messenger.without_inbox.clear()
     await world.advance(HOUR)
     assert ((await world.tenant(tenant)).unreachable_since, len(world.dms(tenant))) == (None, 1)
+
+
+async def test_a_payment_for_one_invoice_does_not_drop_the_dm_about_another(world):
+    world.messenger.down = True
+    tenant, _ = await subscriber(world)
+    first = await open_invoice(world, tenant)
+    await bill_by_hand(world, tenant, 1200)
+    world.stripe_line.down = True  # so the sats are still on their way to the invoice
+    await world.pay_from_link(first)
+    world.messenger.down = False
+    await world.advance(HOUR)
+    (text,) = world.dms(tenant)
+    assert "$12.00 is due" in text
+
+
+async def test_a_late_reminder_is_dropped_once_nothing_that_is_owed_has_a_deadline(world):
+    tenant, _ = await past_due(world)
+    renewal = await open_invoice(world, tenant)
+    world.messenger.down = True
+    world.pass_without_billing(6 * DAY)
+    await world.add_wallet(tenant, "silent")
+    await bill_by_hand(world, tenant, 1200)  # it has not failed while the wallet may yet pay it
+    await world.in_dashboard("POST", f"/v1/invoices/{renewal}/void")
+    world.messenger.down = False
+    await world.advance(5 * MINUTE)
+    assert world.dms(tenant)[1:] == []
 
 
 async def test_a_wallet_connected_without_the_tenants_key_is_announced_without_its_url(world):
