@@ -42,3 +42,8 @@ def month_start(moment: int) -> int:
 
 def month_name(month: int) -> str:
     return f"{datetime.fromtimestamp(month, UTC):%Y-%m}"
+
+
+def in_words(moment: int) -> str:
+    """Such as `2 April 2027, 11:00 UTC`."""
+    return f"{datetime.fromtimestamp(moment, UTC):%-d %B %Y, %H:%M} UTC"

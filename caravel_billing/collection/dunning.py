@@ -158,12 +158,14 @@ def _resuming_steps(config: Config, account: Account) -> Iterator[Step]:
     subscribed = account.first_invoice is not None and account.first_invoice.status == "paid"
     # Arrears, and plans that bill only for usage, have no first invoice to wait for.
     if subscribed or (resuming and plans and (config.in_arrears or not any(plan.amount for plan in plans))):
-        yield Step("count the tenant as subscribed again", partial(_change, suspension_cause="overdue"))
+        yield Step(
+            "count the tenant as subscribed again", partial(_stop_resuming, suspension_cause="overdue")
+        )
     elif resuming and not plans:
-        yield Step("stop resuming, as no paid relay is switched on", _change)
+        yield Step("stop resuming, as no paid relay is switched on", _stop_resuming)
 
 
-async def _change(turn: Turn, **values: object) -> None:
+async def _stop_resuming(turn: Turn, **values: object) -> None:
     await turn.write(Tx.change, Tenant, turn.pubkey, resuming_since=None, **values)
 
 

@@ -49,14 +49,14 @@ async def prepare_draft(invoice: Invoice, turn: Turn) -> None:
 
 async def prepare_subscription(turn: Turn, total: int) -> None:
     """A first invoice is finalised as it is made, so its credit must be in Stripe before."""
-    if _waiting(turn.account) > total:
+    if _waiting_amount(turn.account) > total:
         await take_back_lines(turn)
     if spending.has_credit(turn.account):
         await transfers.verify(turn)
 
         def store(tx: Tx) -> None:
             account = load_account(tx, turn.pubkey)
-            spending.set_aside(tx, account, total - _waiting(account), None)
+            spending.set_aside(tx, account, total - _waiting_amount(account), None)
 
         await turn.write(store)
     for each in turn.account.spendings:
@@ -82,7 +82,7 @@ async def take_back_lines(turn: Turn) -> None:
         await turn.write(spending.give_back, each)
 
 
-def _waiting(account: Account) -> int:
+def _waiting_amount(account: Account) -> int:
     return sum(each.amount for each in waiting_lines(account))
 
 

@@ -10,8 +10,7 @@ from caravel_billing.collection import card, dunning, prepaid, quotes, wallet
 from caravel_billing.config import Config
 from caravel_billing.credit import spending
 from caravel_billing.gateways.lightning import RateUnavailable, WalletUnavailable
-from caravel_billing.gateways.provider import ProviderRefused, RemoteInvoice
-from caravel_billing.invoices.mirror import fresh_invoice, keep_invoices, read_invoice
+from caravel_billing.invoices.mirror import fresh_invoice, move_invoice
 from caravel_billing.store.records import Invoice, RoundStep, Tenant
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.vault import CannotDecrypt
@@ -75,20 +74,11 @@ def request_rounds(tx: Tx, account: Account, invoice_id: str = "") -> None:
 
 
 async def _finalise(invoice: Invoice, turn: Turn) -> None:
-    await _move(turn, invoice, turn.provider.finalize(invoice.id, key=turn.new_key()))
+    await move_invoice(turn, invoice, turn.provider.finalize(invoice.id, key=turn.new_key()))
 
 
 async def _hold(invoice: Invoice, turn: Turn) -> None:
-    await _move(turn, invoice, turn.provider.hold(invoice.id, key=turn.new_key()))
-
-
-async def _move(turn: Turn, invoice: Invoice, call: Awaitable[RemoteInvoice]) -> None:
-    try:
-        await keep_invoices(turn, [await call])
-    except ProviderRefused:  # most likely it has moved on without us
-        await read_invoice(turn, invoice.id)
-        if turn.account.invoice(invoice.id) == invoice:
-            raise
+    await move_invoice(turn, invoice, turn.provider.hold(invoice.id, key=turn.new_key()))
 
 
 async def _begin(invoice: Invoice, turn: Turn) -> None:
@@ -134,7 +124,7 @@ async def _try(
 def _end(tx: Tx, config: Config, invoice: Invoice) -> None:
     tx.change(Invoice, invoice.id, round_step=None, round_waits_until=None, tried_at=tx.now)
     account = load_account(tx, invoice.tenant)
-    is_first = invoice.opens_subscription_of(account.tenant) and dunning.is_served_on_trust(config, account)
-    if is_first and account.tenant.first_round_at is None:
+    on_trust = invoice.opens_subscription_of(account.tenant) and dunning.is_served_on_trust(config, account)
+    if on_trust and account.tenant.first_round_at is None:
         tx.change(Tenant, invoice.tenant, first_round_at=tx.now)
     dunning.note_failure(tx, config, invoice)

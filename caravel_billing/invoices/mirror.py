@@ -1,13 +1,13 @@
 """Our copy of each Stripe invoice, and what follows when its status changes."""
 
-from collections.abc import Iterable
+from collections.abc import Awaitable, Iterable
 from dataclasses import asdict, replace
 
 from sqlalchemy import update
 
 from caravel_billing.config import Config
 from caravel_billing.credit import spending
-from caravel_billing.gateways.provider import RemoteInvoice
+from caravel_billing.gateways.provider import ProviderRefused, RemoteInvoice
 from caravel_billing.invoices.attempts import end_attempt
 from caravel_billing.store import records as r
 from caravel_billing.store.credit_records import Spending
@@ -64,6 +64,16 @@ async def keep_invoices(turn: Turn, remotes: Iterable[RemoteInvoice]) -> None:
 
     await turn.write(store)
     turn.read_at.update((each.id, turn.now) for each in answered)
+
+
+async def move_invoice(turn: Turn, invoice: Invoice, call: Awaitable[RemoteInvoice]) -> None:
+    """Stores the answer to a call that changes it. A refusal is raised only if it is still as we knew it."""
+    try:
+        await keep_invoices(turn, [await call])
+    except ProviderRefused:  # most likely it has moved on without us
+        await read_invoice(turn, invoice.id)
+        if turn.account.invoice(invoice.id) == invoice:
+            raise
 
 
 def save_invoice(tx: Tx, old: Invoice | None, new: Invoice) -> None:

@@ -3,7 +3,7 @@
 import time
 from contextlib import suppress
 
-from caravel_billing.clock import HOUR, MINUTE
+from caravel_billing.clock import DAY, HOUR, MINUTE
 from caravel_billing.collection.quotes import manual_quote
 from caravel_billing.config import Config
 from caravel_billing.errors import Refused, Unavailable
@@ -16,7 +16,7 @@ from caravel_billing.store.transaction import Tx
 from caravel_billing.work import queue
 from caravel_billing.work.worker import Job
 
-GIVE_UP_SECONDS = 30 * 24 * HOUR
+GIVE_UP_SECONDS = 30 * DAY
 
 
 async def deliver(parts: Parts, templates: Templates, job: Job) -> None:

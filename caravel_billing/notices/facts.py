@@ -1,9 +1,9 @@
 """The facts that a notice's template is given now, or that the notice is no longer true."""
 
 from collections.abc import Callable, Sequence
-from datetime import UTC, datetime
 from typing import Any
 
+from caravel_billing.clock import in_words
 from caravel_billing.collection import dunning
 from caravel_billing.config import Config
 from caravel_billing.money import MICROCENTS, format_amount
@@ -41,7 +41,7 @@ def _standing(config: Config, account: Account) -> Facts:
     return {
         "owed": format_amount(owed, config.billing.currency) if owed else None,
         "relays": _named([relay.subdomain for relay in paid] + addons),
-        "deadline": deadline and f"{datetime.fromtimestamp(deadline, UTC):%-d %B %Y, %H:%M} UTC",
+        "deadline": deadline and in_words(deadline),
         "ways": "Lightning" if config.in_arrears else "Lightning or card",
         "cause": account.tenant.suspension_cause,
         "link": pay_url(config, account.tenant),
@@ -50,11 +50,9 @@ def _standing(config: Config, account: Account) -> Facts:
 
 def _payment_due(_tx: Tx, config: Config, account: Account, facts: Facts) -> Facts | None:
     invoice = account.invoice(facts["invoice_id"])
-    if (
-        invoice is None
-        or not invoice.is_owed
-        or any(each.invoice_id == invoice.id for each in account.payments)
-    ):
+    # Not `is_being_paid`: a payment that is processing can still fail, and no second DM would follow.
+    is_paid = any(each.invoice_id == facts["invoice_id"] for each in account.payments)
+    if invoice is None or not invoice.is_owed or is_paid:
         return None
     return {
         "amount": format_amount(invoice.amount_remaining, config.billing.currency),

@@ -24,7 +24,7 @@ def steps(account: Account) -> Iterator[Step]:
         yield Step(f"look at {subject} {object_id}".strip(), partial(_handle, subject, group))
 
 
-def tells_nothing_new(event_type: str, invoice: Invoice | None) -> bool:
+def _tells_nothing_new(event_type: str, invoice: Invoice | None) -> bool:
     """Most invoice events echo what we did ourselves, and Stripe rations reads."""
     if invoice is None:
         return False
@@ -63,7 +63,7 @@ async def _handle(subject: str, group: list[Hint], turn: Turn) -> None:
 async def _look_at_invoice(turn: Turn, invoice_id: str, group: list[Hint]) -> None:
     types = {hint.type for hint in group}
     known = await turn.parts.db.read(Tx.get, Invoice, invoice_id)
-    if not all(tells_nothing_new(each, known) for each in types):
+    if not all(_tells_nothing_new(each, known) for each in types):
         await read_invoice(turn, invoice_id)
 
     def store(tx: Tx) -> None:

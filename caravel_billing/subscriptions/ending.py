@@ -4,8 +4,8 @@ from contextlib import suppress
 
 from caravel_billing.collection import dunning, quotes
 from caravel_billing.gateways.lightning import WalletUnavailable
-from caravel_billing.gateways.provider import ProviderRefused, RemoteInvoice
-from caravel_billing.invoices.mirror import keep_invoices, read_invoice, read_invoices
+from caravel_billing.gateways.provider import RemoteInvoice
+from caravel_billing.invoices.mirror import move_invoice, read_invoice, read_invoices
 from caravel_billing.store.records import Invoice, Subscription, SuspensionCause, Tenant
 from caravel_billing.store.transaction import Tx
 from caravel_billing.subscriptions import mirror
@@ -48,12 +48,7 @@ async def withdraw(subscription: Subscription, first: Invoice, turn: Turn) -> No
             await read_invoice(turn, first.id)
             return
         await turn.write(Tx.change, Subscription, subscription.id, ended_by_us=True)
-    try:
-        await keep_invoices(turn, [await turn.provider.void(first.id, key=turn.new_key())])
-    except ProviderRefused:
-        await read_invoice(turn, first.id)
-        if turn.account.invoice(first.id) == first:
-            raise
+    await move_invoice(turn, first, turn.provider.void(first.id, key=turn.new_key()))
     await mirror.read_subscription(turn, subscription.id)
 
 
