@@ -44,3 +44,18 @@ async def test_the_page_shows_hours_and_no_cards_and_takes_payment_for_a_closed_
     paid = await page.read()
     assert re.search("Paid. Thank you!.*Running", paid)
     assert not re.search("card|stripe", due + closed + paid, re.IGNORECASE)
+
+
+@pytest.mark.parametrize(
+    ("cash", "says"),
+    [
+        (500, "Paid from your balance $5.00"),
+        (150, "Paid $1.50 from your balance, $3.50 by your connected wallet $5.00"),
+    ],
+)
+async def test_a_past_invoice_counts_the_part_that_the_balance_paid(world, owner, visit, cash, says):
+    await world.add_relay(owner.pubkey)
+    await world.gift(owner.pubkey, cash)
+    await world.add_wallet(owner.pubkey)
+    await world.advance(MONTH + HOUR)
+    assert f"Past invoices 1 May 2027 {says}" in await (await visit(owner.pubkey)).read()

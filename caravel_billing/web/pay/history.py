@@ -1,6 +1,6 @@
 """Settled invoices, and what paid each."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 from caravel_billing.store.credit_records import CASH, Spending, spendings
@@ -24,24 +24,22 @@ def read_history(tx: Tx, pubkey: str) -> list[PastInvoice]:
     """Newest first."""
     settled = invoices.c.status.in_(("paid", "void")) & ~invoices.c.missing
     found = tx.find(Invoice, invoices.c.tenant == pubkey, settled, order=[invoices.c.created_at.desc()])
-    of_coupons = (spendings.c.account != CASH) & (spendings.c.state == "placed")
-    spent: Counter[tuple[str | None, str]] = Counter()
-    for each in tx.find(Spending, spendings.c.tenant == pubkey, of_coupons):
-        spent[each.invoice_id, each.kind] += each.amount
+    spent = defaultdict(list)
+    for each in tx.find(Spending, spendings.c.tenant == pubkey, spendings.c.state == "placed"):
+        spent[each.invoice_id].append(each)
     stated = statements_by_invoice(tx, pubkey, found)
-    return [
-        _past(each, spent[each.id, "line"], spent[each.id, "payment"], stated.get(each.id)) for each in found
-    ]
+    return [_past(each, spent[each.id], stated.get(each.id)) for each in found]
 
 
-def _past(
-    invoice: Invoice, coupon_lines: int, coupon_payments: int, statement: Statement | None
-) -> PastInvoice:
+def _past(invoice: Invoice, spent: list[Spending], statement: Statement | None) -> PastInvoice:
     """Lines and Stripe credit came off before `amount_due`; a coupon's payment is a part of it."""
-    if invoice.paid_by != "balance":
-        coupon_payments = 0
-    shares = Counter(coupon=coupon_lines + coupon_payments, balance=max(0, invoice.credit_used))
-    shares[invoice.paid_by or "unknown"] += invoice.amount_due - coupon_payments
+    shares = Counter(coupon=0, balance=max(0, invoice.credit_used))
+    shares[invoice.paid_by or "unknown"] += invoice.amount_due
+    for each in spent:
+        if each.kind == "line":
+            shares["balance" if each.account == CASH else "coupon"] += each.amount
+        elif each.kind == "payment" and each.account != CASH and invoice.paid_by == "balance":
+            shares.update(coupon=each.amount, balance=-each.amount)
     return PastInvoice(
         shares.total(), invoice.currency, invoice.created_at, invoice.status == "void", +shares, statement
     )
