@@ -33,20 +33,22 @@ def adopt_customer(tx: Tx, pubkey: str, customer_id: str) -> str:
     return known or customer_id
 
 
-def forget_customer(tx: Tx, pubkey: str) -> None:
-    """For one that was deleted in Stripe."""
-    tx.change(Tenant, pubkey, stripe_customer_id=None)
-    intents.forget(tx, f"customer:{pubkey}")
+def forget_customer(tx: Tx, pubkey: str, customer_id: str) -> None:
+    """For one that was deleted in Stripe. Another request may have replaced it already."""
+    if get_tenant(tx, pubkey, lock=True).stripe_customer_id == customer_id:
+        tx.change(Tenant, pubkey, stripe_customer_id=None)
+        intents.forget(tx, f"customer:{pubkey}")
 
 
 async def with_customer(parts: Parts, pubkey: str, call: Callable[[str], Awaitable[T]]) -> T:
     """Makes a customer where there is none, or where theirs was deleted in Stripe."""
+    customer_id = await ensure_customer(parts, pubkey)
     try:
-        return await call(await ensure_customer(parts, pubkey))
+        return await call(customer_id)
     except ProviderRefused as error:
         if not is_gone(error):
             raise
-    await parts.db.write(forget_customer, pubkey)
+    await parts.db.write(forget_customer, pubkey, customer_id)
     return await call(await ensure_customer(parts, pubkey))
 
 

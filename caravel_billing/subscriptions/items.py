@@ -44,6 +44,10 @@ def wanted_items(config: Config, tenant: Tenant, relays: Iterable[Relay]) -> dic
     return wanted
 
 
+def monthly_amount(config: Config, wanted: Mapping[str, int]) -> int:
+    return sum(config.products[plan].amount * count for plan, count in wanted.items())
+
+
 def stored_items(subscription: Subscription | None) -> list[Item]:
     return [Item(**item) for item in subscription.items] if subscription else []
 

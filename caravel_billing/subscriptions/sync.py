@@ -114,8 +114,7 @@ async def _create(turn: Turn) -> None:
     if not wanted:
         return
     quantities = {await price_of(turn.parts, plan): count for plan, count in wanted.items()}
-    total = sum(turn.config.products[plan].amount * count for plan, count in wanted.items())
-    await prepaid.prepare_subscription(turn, total)
+    await prepaid.prepare_subscription(turn, items.monthly_amount(turn.config, wanted))
     params = {"customer_id": customer_id, "tenant": turn.pubkey, "quantities": quantities}
     try:
         remote = await intents.create_once(
@@ -123,7 +122,7 @@ async def _create(turn: Turn) -> None:
         )
     except ProviderMissing as error:
         if customers.is_gone(error):
-            await turn.write(customers.forget_customer, turn.pubkey)
+            await turn.write(customers.forget_customer, turn.pubkey, customer_id)
         raise
     log.info("subscription_created", tenant=turn.pubkey, subscription=remote.id, items=_listed(wanted))
 
