@@ -2,15 +2,14 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from fractions import Fraction
 
 from caravel_billing.clock import add_months, month_start
 from caravel_billing.config import Config
-from caravel_billing.money import half_up, minor_units
+from caravel_billing.money import minor_units
 from caravel_billing.selling.arrears import next_window
 from caravel_billing.store.transaction import Tx
-from caravel_billing.store.usage_records import MICROCREDITS, Accrual, Use, accruals, uses
-from caravel_billing.subscriptions.items import wanted_items
+from caravel_billing.store.usage_records import Accrual, Use, accruals, uses
+from caravel_billing.subscriptions.items import monthly_amount, wanted_items
 from caravel_billing.tenants.account import Account, load_account
 from caravel_billing.usage import rating
 from caravel_billing.usage.pools import OVERAGE, name_of
@@ -60,11 +59,8 @@ def estimate(tx: Tx, config: Config, pubkey: str) -> Estimate:
     for accrual in accruing:
         if accrual.day >= month:
             microcents[accrual.relay, accrual.meter] += accrual.microcents
-    each_microcredit = (
-        rating.in_microcents(config.usage.overage_price, config.billing.currency) / MICROCREDITS
-    )
     overages = {
-        pool.id: int(-pool.balance_microcredits * each_microcredit)
+        pool.id: rating.overage_microcents(config, pool)
         for pool in account.pools
         if pool.balance_microcredits < 0
     }
@@ -86,7 +82,7 @@ def estimate(tx: Tx, config: Config, pubkey: str) -> Estimate:
                 name_of(config, account, relay),
                 meter,
                 amount,
-                half_up(Fraction(microcredits[relay, meter], MICROCREDITS)),
+                rating.whole_credits(microcredits[relay, meter]),
             )
             for (relay, meter), amount in sorted(microcents.items())
         ],
@@ -103,5 +99,4 @@ def _next_invoice(tx: Tx, config: Config, account: Account) -> NextInvoice | Non
     wanted = wanted_items(config, account.tenant, account.relays)
     if account.subscription is None or not wanted:
         return None
-    amount = sum(config.products[plan].amount * count for plan, count in wanted.items())
-    return NextInvoice(account.subscription.period_end, amount)
+    return NextInvoice(account.subscription.period_end, monthly_amount(config, wanted))

@@ -43,6 +43,12 @@ def addon_pool_id(addon_id: str, pubkey: str) -> str:
     return f"{ADDON_PREFIX}{addon_id}:{pubkey}"
 
 
+def addon_of(pool: Pool) -> str | None:
+    """None for a relay's pool. The platform chooses relays' ids, so the prefix alone does not tell."""
+    addon_id = pool.id.removeprefix(ADDON_PREFIX).removesuffix(f":{pool.tenant}")
+    return addon_id if pool.id == addon_pool_id(addon_id, pool.tenant) else None
+
+
 def name_of(config: Config, account: Account, pool_id: str) -> str:
     """What a tenant calls the relay or add-on that has this id in reports."""
     relays = (relay.subdomain for relay in account.relays if relay.id == pool_id)
@@ -166,10 +172,9 @@ async def _refill(turn: Turn) -> None:
 
 
 def _charge_overage(tx: Tx, config: Config, pool: Pool, month: int) -> None:
-    each = rating.in_microcents(config.usage.overage_price, config.billing.currency) / MICROCREDITS
     this = (uses.c.relay == pool.id) & (uses.c.meter == OVERAGE) & (uses.c.month == month)
     (use,) = tx.find(Use, this) or [Use(pool.id, OVERAGE, month, pool.tenant)]
-    charged = min(use.charged_microcents + math.floor(-pool.balance_microcredits * each), rating.MAX_STORED)
+    charged = min(use.charged_microcents + rating.overage_microcents(config, pool), rating.MAX_STORED)
     tx.put_all([replace(use, charged_microcents=charged)])
 
 

@@ -9,9 +9,9 @@ from fractions import Fraction
 from caravel_billing.clock import DAY, HOUR
 from caravel_billing.config import Config
 from caravel_billing.config.sections import Meter
-from caravel_billing.money import MICROCENTS, decimals
+from caravel_billing.money import MICROCENTS, decimals, half_up
 from caravel_billing.store.records import Relay
-from caravel_billing.store.usage_records import MICROCREDITS, Use
+from caravel_billing.store.usage_records import MICROCREDITS, Pool, Use
 
 GIB_PER_TIB = 1024
 HOURS_PER_MONTH = 720
@@ -38,6 +38,16 @@ def hourly_rate(price_per_tib_month: Decimal, currency: str) -> int:
 
 def hourly_charge_microcents(size_bytes: int, included_bytes: int, rate: int, seconds: int = HOUR) -> int:
     return (max(0, size_bytes - included_bytes) * rate * seconds // HOUR) >> 30
+
+
+def whole_credits(microcredits: int) -> int:
+    return half_up(Fraction(microcredits, MICROCREDITS))
+
+
+def overage_microcents(config: Config, pool: Pool) -> int:
+    """For a pool that is overdrawn."""
+    each = in_microcents(config.usage.overage_price, config.billing.currency) / MICROCREDITS
+    return math.floor(-pool.balance_microcredits * each)
 
 
 def with_count(config: Config, relay: Relay, meter: Meter, use: Use, value: int) -> Use:

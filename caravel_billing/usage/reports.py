@@ -14,7 +14,7 @@ from caravel_billing.store.records import Relay, relays
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.usage_records import Pool, Reading, SeenReport, Use, pools, uses
 from caravel_billing.usage import rating
-from caravel_billing.usage.pools import ADDON_PREFIX
+from caravel_billing.usage.pools import ADDON_PREFIX, addon_of
 from caravel_billing.validation import describe_problems, storable
 from caravel_billing.work.batches import lock_tenants
 
@@ -78,14 +78,12 @@ def take_reports(tx: Tx, config: Config, batch: Sequence[object], sent_at: int |
 
 def _addons_named(tx: Tx, config: Config, names: set[str]) -> dict[str, Relay]:
     """An add-on's use is counted as that of a relay on a plan of its own, under its pool's id."""
-    found = (
-        tx.find(Pool, pools.c.id.in_(names)) if any(name.startswith(ADDON_PREFIX) for name in names) else []
-    )
-    addons = ((pool, pool.id.split(":")[1]) for pool in found if pool.id.startswith(ADDON_PREFIX))
+    if not any(name.startswith(ADDON_PREFIX) for name in names):
+        return {}
     return {
         pool.id: Relay(pool.id, pool.tenant, addon, addon, pool.created_at)
-        for pool, addon in addons
-        if addon in config.addons_by_id
+        for pool in tx.find(Pool, pools.c.id.in_(names))
+        if (addon := addon_of(pool)) and addon in config.addons_by_id
     }
 
 

@@ -51,10 +51,8 @@ def lines_of(statement: Statement) -> list[Line]:
     """They add up to its total."""
     if not (statement.total or statement.coupons):
         return []
-    items, period = (
-        [Item(**item) for item in statement.items],
-        (statement.month, add_months(statement.month, 1)),
-    )
+    items = [Item(**item) for item in statement.items]
+    period = (statement.month, add_months(statement.month, 1))
     found = charges(items, statement.overdrawn_microcents, statement.brought_microcents)
     return [
         *(

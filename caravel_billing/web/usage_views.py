@@ -1,13 +1,12 @@
 """What the API, and a command's `--json`, show of usage."""
 
 from dataclasses import asdict
-from fractions import Fraction
 from typing import Self
 
 from caravel_billing.clock import month_name
-from caravel_billing.money import half_up
-from caravel_billing.store.usage_records import MICROCREDITS, Pool, Statement
-from caravel_billing.usage.pools import ADDON_PREFIX
+from caravel_billing.store.usage_records import Pool, Statement
+from caravel_billing.usage.pools import addon_of
+from caravel_billing.usage.rating import whole_credits
 from caravel_billing.web.views import View
 
 
@@ -61,8 +60,7 @@ class PoolView(View):
 
     @classmethod
     def of(cls, pool: Pool) -> Self:
-        balance = half_up(Fraction(pool.balance_microcredits, MICROCREDITS))
-        addon = pool.id.split(":")[1] if pool.id.startswith(ADDON_PREFIX) else None
+        addon, balance = addon_of(pool), whole_credits(pool.balance_microcredits)
         return cls(**asdict(pool), relay=None if addon else pool.id, addon=addon, balance=balance)
 
 

@@ -93,6 +93,14 @@ async def test_a_pool_is_shown_in_credits_until_it_is_overdrawn_and_after(api, w
         assert part in text
 
 
+@pooled
+async def test_a_relay_whose_id_begins_like_an_addons_has_a_relays_pool(api, world, owner):
+    await world.commands.create_relay(tenant=owner.pubkey, subdomain="pizza", plan="basic", id="addon:pizza")
+    await world.settle()
+    (pool,) = await walk(api, owner, f"/tenants/{owner.pubkey}/pools", 1)
+    assert (pool["relay"], pool["addon"]) == ("addon:pizza", None)
+
+
 async def test_the_page_says_nothing_of_usage_while_it_is_off(page):
     text = await page.read()
     assert "usage" not in text.lower()

@@ -10,8 +10,7 @@ from caravel_billing.store.usage_records import Statement, statements
 from caravel_billing.tenants.account import Account
 from caravel_billing.usage.estimate import Estimate, estimate
 from caravel_billing.usage.pools import is_low, name_of
-from caravel_billing.usage.rating import is_metered
-from caravel_billing.web.usage_views import PoolView
+from caravel_billing.usage.rating import is_metered, whole_credits
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,10 @@ def read_usage(tx: Tx, config: Config, account: Account) -> Usage | None:
     so_far = estimate(tx, config, account.tenant.pubkey)
     pools = [
         RelayPool(
-            name_of(config, account, pool.id), PoolView.of(pool).balance, pool.granted_credits, is_low(pool)
+            name_of(config, account, pool.id),
+            whole_credits(pool.balance_microcredits),
+            pool.granted_credits,
+            is_low(pool),
         )
         for pool in sorted(account.pools, key=lambda pool: (pool.created_at, pool.id))
         if pool.active or pool.balance_microcredits < 0
