@@ -8,7 +8,7 @@ from caravel_billing.collection.quotes import check_soon
 from caravel_billing.config import Config
 from caravel_billing.gateways.nostr.dm import NostrMessenger
 from caravel_billing.gateways.nostr.nwc import NwcOperatorWallet, NwcTenantWallets
-from caravel_billing.gateways.rates import SOURCES, MedianRates, RateSource
+from caravel_billing.gateways.rates import SOURCES, MedianRates
 from caravel_billing.gateways.stripe.calls import StripeCalls
 from caravel_billing.gateways.stripe.provider import StripeProvider, connect
 from caravel_billing.invoices.own_books import OwnBooks
@@ -72,10 +72,7 @@ def stripe_calls(config: Config) -> AbstractAsyncContextManager[StripeCalls]:
 def median_rates(config: Config, clock: Clock) -> MedianRates:
     lightning = config.lightning
     return MedianRates(
-        [
-            RateSource(name, lightning.rate_source_urls.get(name, SOURCES[name]))
-            for name in lightning.rate_sources
-        ],
+        {name: lightning.rate_source_urls.get(name, SOURCES[name]) for name in lightning.rate_sources},
         currency=config.billing.currency,
         min_sources=lightning.min_rate_sources,
         refresh_seconds=lightning.rate_refresh,

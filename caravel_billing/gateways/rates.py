@@ -2,8 +2,7 @@
 
 import json
 import statistics
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
 from decimal import Decimal
 from typing import Any, Self
 
@@ -12,7 +11,6 @@ import httpx
 import structlog
 
 from caravel_billing.clock import MINUTE, Clock
-from caravel_billing.errors import InvalidInput
 from caravel_billing.gateways.lightning import RateUnavailable
 
 SOURCES: Mapping[str, str] = {
@@ -44,12 +42,6 @@ _PRICES: Mapping[str, Callable[[Any, str], object]] = {
 log = structlog.get_logger()
 
 
-@dataclass(frozen=True)
-class RateSource:
-    name: str  # a key of SOURCES: it says which API `base_url` speaks
-    base_url: str
-
-
 def agreed_price(prices: Iterable[Decimal], min_sources: int) -> Decimal | None:
     """The median, provided that it lies among at least `min_sources` prices within 5% of each other."""
     ordered = sorted(prices)
@@ -77,16 +69,14 @@ class MedianRates:
 
     def __init__(
         self,
-        sources: Sequence[RateSource],
+        base_urls: Mapping[str, str],  # by the name in SOURCES whose API each speaks
         *,
         currency: str,
         min_sources: int,
         refresh_seconds: int,
         clock: Clock,
     ) -> None:
-        if any(source.name not in SOURCES for source in sources):
-            raise InvalidInput(f"A rate source must be one of {', '.join(SOURCES)}.")
-        self._sources = {source.name: source for source in sources}
+        self._base_urls = base_urls
         self._currency = currency
         self._min_sources = min_sources
         self._refresh_seconds = min(refresh_seconds, MAX_AGE_SECONDS)
@@ -119,14 +109,14 @@ class MedianRates:
 
     async def readings(self) -> dict[str, Decimal | str]:
         """Each source's price right now, or the reason that it gave none."""
-        readings: dict[str, Decimal | str] = dict.fromkeys(self._sources, "did not answer in time")
+        readings: dict[str, Decimal | str] = dict.fromkeys(self._base_urls, "did not answer in time")
 
-        async def read(source: RateSource) -> None:
-            readings[source.name] = await self._read(source)
+        async def read(source: str) -> None:
+            readings[source] = await self._read(source)
 
         with anyio.move_on_after(FETCH_SECONDS):
             async with anyio.create_task_group() as tasks:
-                for source in self._sources.values():
+                for source in self._base_urls:
                     tasks.start_soon(read, source)
         return readings
 
@@ -144,11 +134,11 @@ class MedianRates:
         self._problem = f"No bitcoin price: {self._min_sources} sources must agree within 5% ({details})."
         log.warning("rate_unavailable", problem=self._problem)
 
-    async def _read(self, source: RateSource) -> Decimal | str:
-        path = _PATHS[source.name].format(upper=self._currency.upper(), lower=self._currency.lower())
+    async def _read(self, source: str) -> Decimal | str:
+        path = _PATHS[source].format(upper=self._currency.upper(), lower=self._currency.lower())
         body = b""
         try:
-            async with self._client.stream("GET", source.base_url.rstrip("/") + path) as response:
+            async with self._client.stream("GET", self._base_urls[source].rstrip("/") + path) as response:
                 if response.status_code != httpx.codes.OK:
                     return f"answered HTTP {response.status_code}"
                 async for chunk in response.aiter_bytes():
@@ -157,4 +147,4 @@ class MedianRates:
                         return "answered with too much"
         except (httpx.HTTPError, httpx.InvalidURL):
             return "could not be reached"
-        return read_price(source.name, body, self._currency) or f"has no price in {self._currency.upper()}"
+        return read_price(source, body, self._currency) or f"has no price in {self._currency.upper()}"

@@ -30,8 +30,8 @@ def record(
     tx.signals.add(SIGNAL)
 
 
-def activities_after(tx: Tx, after: int, limit: int | None = PAGE_SIZE) -> list[Activity]:
-    return tx.find(Activity, activities.c.id > after, limit=limit)
+def activities_after(tx: Tx, after: int) -> list[Activity]:
+    return tx.find(Activity, activities.c.id > after, limit=PAGE_SIZE)
 
 
 def relay_history(tx: Tx, relay_id: str, page: Page) -> list[Activity]:

@@ -6,7 +6,7 @@ from sqlalchemy import func, select
 
 from caravel_billing.config import Config
 from caravel_billing.errors import ConfigError
-from caravel_billing.store.records import invoices, relays, subscriptions
+from caravel_billing.store.records import OWED, invoices, relays, subscriptions
 from caravel_billing.store.transaction import Tx
 
 
@@ -31,7 +31,7 @@ def _problems(tx: Tx, config: Config) -> Iterator[str]:
     currency = tx.scalar(select(invoices.c.currency).limit(1))
     if currency not in (None, config.billing.currency):
         yield f'billing.currency cannot change, as invoices and balances are in "{currency}": put that back'
-    unsettled = invoices.c.status.in_(("draft", "open", "uncollectible", "closed"))
+    unsettled = invoices.c.status.in_(("draft", *OWED))
     of_other_mode = (invoices.c.reason == "arrears") != config.in_arrears
     live = {"unpaid invoices": tx.scalar(select(func.count()).where(unsettled, of_other_mode))}
     if config.in_arrears:

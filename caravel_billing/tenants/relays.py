@@ -91,9 +91,8 @@ def report_relay(tx: Tx, config: Config, report: RelayReport) -> None:
         platform_seq=report.seq,
     )
     if old and old.awaits_payment and report.type.endswith("_sync"):
-        new = replace(
-            new, switched_on=old.switched_on
-        )  # an answer about an order neither places nor ends one
+        # An answer about an order neither places nor ends one.
+        new = replace(new, switched_on=old.switched_on)
     if old and report.seq <= old.platform_seq:
         if report.seq < old.platform_seq and not _is_in_history(tx, report):
             _record(tx, report.type, replace(new, status=status_of(config, tenant, new)), at, seq=report.seq)

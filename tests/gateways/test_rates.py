@@ -7,7 +7,7 @@ import respx
 
 from caravel_billing.clock import Clock
 from caravel_billing.gateways.lightning import RateUnavailable
-from caravel_billing.gateways.rates import SOURCES, MedianRates, RateSource, agreed_price, read_price
+from caravel_billing.gateways.rates import SOURCES, MedianRates, agreed_price, read_price
 
 ANSWERS = {
     "coinbase": ("/v2/prices/BTC-USD/spot", {"data": {"amount": "97321.55"}}),
@@ -38,7 +38,7 @@ def routes():
 
 
 def rates_of(clock, refresh_seconds=60):
-    sources = [RateSource(name, f"https://{name}.invalid") for name in SOURCES]
+    sources = {name: f"https://{name}.invalid" for name in SOURCES}
     return MedianRates(sources, currency="usd", min_sources=2, refresh_seconds=refresh_seconds, clock=clock)
 
 

@@ -10,8 +10,7 @@ from caravel_billing.gateways.provider import (
     RemoteInvoice,
     RemoteSubscription,
 )
-
-Json = dict[str, Any]
+from caravel_billing.gateways.stripe.calls import Json
 
 # The metadata that marks what we create. It lets a database that has lost an id find the object again.
 INSTALLATION = "caravel_installation"
