@@ -76,7 +76,7 @@ def _read(
     account, currency = load_account(tx, pubkey), config.billing.currency
     tenant, error = account.tenant, tenant_work(tx, pubkey).error
     why, ends_when = standing.why(config, account, tx.now), standing.what_ends_it(config, account, tx.now)
-    sums = {"owed": sum(each.amount_remaining for each in account.owed), "balance": funds_of(account).total}
+    sums = {"owed": account.amount_owed, "balance": funds_of(account).total}
     fields: Fields
     if as_json:
         relays = [RelayView.model_validate(each).model_dump() for each in account.relays]

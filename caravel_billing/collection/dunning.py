@@ -9,13 +9,12 @@ import structlog
 from caravel_billing.clock import DAY, HOUR
 from caravel_billing.collection import quotes
 from caravel_billing.config import Config
-from caravel_billing.config.sections import Plan
 from caravel_billing.gateways.lightning import WalletUnavailable
 from caravel_billing.invoices.mirror import fresh_invoice
 from caravel_billing.store.records import Invoice, SuspensionCause, Tenant
 from caravel_billing.store.transaction import Tx
 from caravel_billing.tenants import activity
-from caravel_billing.tenants.account import Account, get_tenant, load_account
+from caravel_billing.tenants.account import Account, chosen_addons, get_tenant, load_account
 from caravel_billing.tenants.notify import notify
 from caravel_billing.tenants.relays import restate_relays, status_of
 from caravel_billing.tenants.turn import Step, Turn
@@ -28,11 +27,9 @@ FIRST_INVOICE_SECONDS = 23 * HOUR  # Stripe's own limit for an incomplete subscr
 def is_served_on_trust(config: Config, account: Account) -> bool:
     """A relay that is paid for first is not, so leaving it unpaid is no debt."""
     served = (relay for relay in account.relays if relay.switched_on and not relay.awaits_payment)
-    return bool(_addons(config, account)) or any(config.plans_by_id[relay.plan].amount for relay in served)
-
-
-def _addons(config: Config, account: Account) -> list[Plan]:
-    return [addon for addon in config.addons if addon.id in account.tenant.addons]
+    return bool(chosen_addons(config, account.tenant)) or any(
+        config.plans_by_id[relay.plan].amount for relay in served
+    )
 
 
 def _is_only_an_order(config: Config, account: Account, invoice: Invoice) -> bool:
@@ -153,7 +150,7 @@ def _reminder_steps(config: Config, account: Account, now: int) -> Iterator[Step
 
 def _resuming_steps(config: Config, account: Account) -> Iterator[Step]:
     plans = [config.plans_by_id[relay.plan] for relay in account.relays if relay.status == "delinquent"]
-    plans += _addons(config, account)
+    plans += chosen_addons(config, account.tenant)
     resuming = account.tenant.resuming_since is not None
     subscribed = account.first_invoice is not None and account.first_invoice.status == "paid"
     # Arrears, and plans that bill only for usage, have no first invoice to wait for.

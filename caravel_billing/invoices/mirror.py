@@ -96,7 +96,7 @@ def save_invoice(tx: Tx, old: Invoice | None, new: Invoice) -> None:
         _record(tx, "invoice_opened", new)
     if new.status in _ACTIVITIES:
         _record(tx, _ACTIVITIES[new.status], new)
-    if new.status in ("paid", "void"):
+    if new.status in r.SETTLED:
         _settled(tx, new)
 
 

@@ -10,7 +10,7 @@ from caravel_billing.money import MICROCENTS, format_amount
 from caravel_billing.store.records import Notice, Payment, Quote
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.usage_records import MICROCREDITS
-from caravel_billing.tenants.account import Account, load_account, pay_url
+from caravel_billing.tenants.account import Account, chosen_addons, load_account, pay_url
 from caravel_billing.usage.pools import is_low, name_of
 
 Facts = dict[str, Any]
@@ -34,12 +34,11 @@ def _named(subdomains: Sequence[str]) -> str:
 
 
 def _standing(config: Config, account: Account) -> Facts:
-    owed = sum(invoice.amount_remaining for invoice in account.owed)
     deadline = dunning.deadline(config, account)
     paid = [relay for relay in account.relays if relay.switched_on and config.plans_by_id[relay.plan].is_paid]
-    addons = [addon.name for addon in config.addons if addon.id in account.tenant.addons]
+    addons = [addon.name for addon in chosen_addons(config, account.tenant)]
     return {
-        "owed": format_amount(owed, config.billing.currency) if owed else None,
+        "owed": format_amount(account.amount_owed, config.billing.currency) if account.amount_owed else None,
         "relays": _named([relay.subdomain for relay in paid] + addons),
         "deadline": deadline and in_words(deadline),
         "ways": "Lightning" if config.in_arrears else "Lightning or card",

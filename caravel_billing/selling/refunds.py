@@ -12,7 +12,7 @@ from caravel_billing.invoices.mirror import read_invoices
 from caravel_billing.money import MICROCENTS
 from caravel_billing.store.credit_records import CASH
 from caravel_billing.store.order_records import Order
-from caravel_billing.store.records import Relay
+from caravel_billing.store.records import FOR_A_PERIOD, Relay
 from caravel_billing.store.transaction import Tx
 from caravel_billing.tenants.notify import notify
 from caravel_billing.tenants.turn import Turn
@@ -28,7 +28,7 @@ def cost_of(
     since, until = order.created_at, order.ended_at or now
     kept = [each for each in invoices if each.status != "void"]
     periods = sum(
-        each.reason in ("first", "renewal") and each.status == "paid" and since <= each.created_at <= until
+        each.reason in FOR_A_PERIOD and each.status == "paid" and since <= each.created_at <= until
         for each in kept
     )
     lines = [*pending, *(line for each in kept for line in each.lines)]

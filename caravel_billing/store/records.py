@@ -16,6 +16,8 @@ AttemptOutcome = Literal["paid", "failed", "processing", "superseded"]
 QuoteKind = Literal["auto", "manual", "deposit"]
 
 OWED: tuple[InvoiceStatus, ...] = ("open", "uncollectible", "closed")
+SETTLED: tuple[InvoiceStatus, ...] = ("paid", "void")
+FOR_A_PERIOD: tuple[InvoiceReason, ...] = ("first", "renewal")  # of a subscription
 
 
 @dataclass(frozen=True, slots=True)
@@ -200,7 +202,7 @@ class Invoice:
 
     @property
     def is_final(self) -> bool:
-        return self.status in ("paid", "void") and not self.missing
+        return self.status in SETTLED and not self.missing
 
     def opens_subscription_of(self, tenant: Tenant) -> bool:
         """Any other first invoice is a debt like the rest."""

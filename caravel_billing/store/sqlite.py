@@ -4,6 +4,7 @@ import asyncio
 import fcntl
 import os
 import sqlite3
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -12,7 +13,7 @@ from random import Random
 from typing import ClassVar, TypeVar
 
 import anyio.to_thread
-from sqlalchemy import Connection, QueuePool, create_engine
+from sqlalchemy import Connection, NullPool, create_engine
 from sqlalchemy.exc import DBAPIError, IntegrityError
 
 from caravel_billing.clock import Clock
@@ -34,7 +35,8 @@ class SqliteDatabase(Database):
     def __init__(self, path: Path, clock: Clock, entropy: Random | None = None) -> None:
         super().__init__(clock, entropy)
         self.path = path.resolve()
-        self._engine = create_engine("sqlite://", creator=self._connect, poolclass=QueuePool)
+        self._engine = create_engine("sqlite://", creator=self._connect, poolclass=NullPool)
+        self._connections: dict[int, Connection] = {}  # by thread, so that the writer's cache stays valid
         self._writer = ThreadPoolExecutor(1, "sqlite-writer")
         self._reader = ThreadPoolExecutor(1, "sqlite-reader")
 
@@ -45,7 +47,8 @@ class SqliteDatabase(Database):
     async def close(self) -> None:
         for thread in (self._writer, self._reader):
             await anyio.to_thread.run_sync(thread.shutdown)
-        self._engine.dispose()
+        while self._connections:
+            self._connections.popitem()[1].close()
 
     def run_here(self, transaction: Callable[[Connection], T], mode: Mode) -> T:
         """On the caller's thread, so that it can stay open inside another database's transaction."""
@@ -76,14 +79,23 @@ class SqliteDatabase(Database):
 
     def _run(self, transaction: Callable[[Connection], T], mode: Mode) -> T:
         try:
-            with self._engine.begin() as connection:
-                for statement in self.OPENINGS[mode]:
-                    connection.exec_driver_sql(statement)
-                return transaction(connection)
+            thread = threading.get_ident()
+            if thread not in self._connections:
+                self._connections[thread] = self._engine.connect()
+            connection = self._connections[thread]
+            driver = connection.connection
+            try:
+                with connection.begin():
+                    for statement in self.OPENINGS[mode]:
+                        driver.execute(statement)
+                    return transaction(connection)
+            finally:
+                if driver.is_valid:
+                    driver.rollback()  # a commit that failed has left its transaction open
         except IntegrityError:
             raise
-        except DBAPIError as error:
-            raise DatabaseUnavailable(f"The database failed: {error.orig}.") from None
+        except (DBAPIError, sqlite3.Error) as error:
+            raise DatabaseUnavailable(f"The database failed: {getattr(error, 'orig', error)}.") from None
         except OSError as error:
             raise DatabaseUnavailable(f"The database file cannot be opened: {error.strerror}.") from None
 

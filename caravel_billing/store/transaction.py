@@ -8,6 +8,7 @@ from random import Random
 from typing import Any, TypeVar
 
 from sqlalchemy import (
+    JSON,
     Column,
     ColumnElement,
     Connection,
@@ -15,6 +16,7 @@ from sqlalchemy import (
     Executable,
     Table,
     bindparam,
+    column,
     delete,
     func,
     insert,
@@ -23,6 +25,7 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects import postgresql, sqlite
 
+from caravel_billing.store.query import Query
 from caravel_billing.store.schema import TABLES
 from caravel_billing.store.work_records import Setting
 
@@ -51,13 +54,17 @@ class Tx:
     def scalar(self, statement: Executable, params: Any = None) -> Any:
         return self.connection.scalar(statement, params)
 
-    def load(self, record: Callable[..., R], statement: Executable, params: Any = None) -> list[R]:
-        return [record(*row) for row in self.execute(statement, params).all()]
+    def rows(self, statement: Executable | Query, params: Any = None) -> Sequence[Sequence[Any]]:
+        if isinstance(statement, Query):
+            return statement.rows(self.connection, params or {})
+        return self.execute(statement, params).all()
 
-    def pairs(self, statement: Executable, params: Any = None) -> dict[Any, Any]:
+    def load(self, record: Callable[..., R], statement: Executable | Query, params: Any = None) -> list[R]:
+        return [record(*row) for row in self.rows(statement, params)]
+
+    def pairs(self, statement: Executable | Query, params: Any = None) -> dict[Any, Any]:
         """Two columns, the first as the key."""
-        rows: Sequence[Any] = self.execute(statement, params).all()
-        return dict(rows)
+        return {row[0]: row[1] for row in self.rows(statement, params)}
 
     def get(self, record: type[R], key: object, *, lock: bool = False) -> R | None:
         found = self.load(record, _select_by_key(TABLES[record], lock), {"_key": key})
@@ -149,6 +156,13 @@ def dialect_insert(table: Table, is_postgres: bool) -> postgresql.Insert | sqlit
     return postgresql.insert(table) if is_postgres else sqlite.insert(table)
 
 
+def listed_rows(name: str, width: int, is_postgres: bool) -> list[ColumnElement[str]]:
+    """The text columns of a parameter that holds a list of rows. Each row as parameters costs far more."""
+    unpack = func.json_array_elements if is_postgres else func.json_each
+    rows = unpack(bindparam(name, type_=JSON)).table_valued(column("value", JSON))
+    return [rows.c.value[position].as_string() for position in range(width)]
+
+
 def _values(record: object) -> dict[str, Any]:
     table = TABLES[type(record)]
     return {c.name: getattr(record, c.name) for c in table.columns if c.autoincrement is not True}
@@ -158,10 +172,10 @@ def _values(record: object) -> dict[str, Any]:
 
 
 @functools.cache
-def _select_by_key(table: Table, lock: bool) -> Executable:
+def _select_by_key(table: Table, lock: bool) -> Query:
     (key,) = table.primary_key
     statement = select(table).where(key == bindparam("_key"))
-    return statement.with_for_update() if lock else statement
+    return Query(statement.with_for_update() if lock else statement)
 
 
 @functools.cache
@@ -184,5 +198,5 @@ def _insert_new(table: Table, is_postgres: bool, by: str | None = None) -> Execu
 @functools.cache
 def _overwrite(table: Table, is_postgres: bool) -> Executable:
     statement = dialect_insert(table, is_postgres)
-    values = {column.name: statement.excluded[column.name] for column in table.c if not column.primary_key}
+    values = {c.name: statement.excluded[c.name] for c in table.columns if not c.primary_key}
     return statement.on_conflict_do_update(index_elements=list(table.primary_key), set_=values)

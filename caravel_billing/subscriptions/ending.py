@@ -6,7 +6,7 @@ from caravel_billing.collection import dunning, quotes
 from caravel_billing.gateways.lightning import WalletUnavailable
 from caravel_billing.gateways.provider import RemoteInvoice
 from caravel_billing.invoices.mirror import move_invoice, read_invoice, read_invoices
-from caravel_billing.store.records import Invoice, Subscription, SuspensionCause, Tenant
+from caravel_billing.store.records import FOR_A_PERIOD, Invoice, Subscription, SuspensionCause, Tenant
 from caravel_billing.store.transaction import Tx
 from caravel_billing.subscriptions import mirror
 from caravel_billing.tenants.account import Account, load_account
@@ -31,7 +31,7 @@ def is_collecting(account: Account, invoice: Invoice, now: int) -> bool:
 
 def period_was_paid(subscription_id: str, newest_first: list[RemoteInvoice]) -> bool:
     for invoice in newest_first:
-        if invoice.subscription_id == subscription_id and invoice.reason in ("first", "renewal"):
+        if invoice.subscription_id == subscription_id and invoice.reason in FOR_A_PERIOD:
             return invoice.status == "paid"
     return False
 

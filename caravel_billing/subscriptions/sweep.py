@@ -181,7 +181,7 @@ def _find_missing(tx: Tx, config: Config, after: str, seen: set[str], found: Sur
         elif items.wanted_items(config, tenant, relays[tenant.pubkey]):
             found.differences.append(Difference(tenant.pubkey, "subscribe: paid relays are active"))
     unsettled = r.invoices.c.tenant.in_([tenant.pubkey for tenant in tenants]) & r.invoices.c.status.not_in(
-        ["paid", "void"]
+        r.SETTLED
     )
     for invoice_id, pubkey in tx.pairs(select(r.invoices.c.id, r.invoices.c.tenant).where(unsettled)).items():
         if invoice_id not in seen:

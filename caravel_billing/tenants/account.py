@@ -3,15 +3,16 @@
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from sqlalchemy import ColumnElement, Select, Table, TextClause, bindparam, select, text
+from sqlalchemy import ColumnElement, Table, TextClause, bindparam, select, text
 
-from caravel_billing.config import Config
+from caravel_billing.config import Config, Plan
 from caravel_billing.errors import NotFound
 from caravel_billing.money import MICROCENTS
 from caravel_billing.store import credit_records as c
 from caravel_billing.store import records as r
 from caravel_billing.store import usage_records as u
 from caravel_billing.store.order_records import Order, orders
+from caravel_billing.store.query import Query
 from caravel_billing.store.transaction import Tx
 
 R = TypeVar("R")
@@ -40,6 +41,10 @@ class Account:
         return [invoice for invoice in self.invoices if invoice.is_owed]
 
     @property
+    def amount_owed(self) -> int:
+        return sum(invoice.amount_remaining for invoice in self.owed)
+
+    @property
     def subscription(self) -> r.Subscription | None:
         current_id = self.tenant.stripe_subscription_id
         return next((each for each in self.subscriptions if each.id == current_id), None)
@@ -53,7 +58,7 @@ class Account:
     def is_paid_up(self) -> bool:
         """They have a subscription, and its present period has been paid for."""
         subscription = self.subscription
-        unpaid = any(each.reason in ("first", "renewal") for each in self.invoices)
+        unpaid = any(each.reason in r.FOR_A_PERIOD for each in self.invoices)
         first = self.first_invoice
         has_begun = first.status == "paid" if first else subscription and subscription.status == "active"
         return bool(subscription and subscription.ended_at is None and has_begun and not unpaid)
@@ -70,10 +75,10 @@ class Account:
         return invoice.processing or any(each.invoice_id == invoice.id for each in self.payments)
 
 
-def _of_tenant(table: Table, *where: ColumnElement[bool] | TextClause, by: str | None = None) -> Select[Any]:
+def _of_tenant(table: Table, *where: ColumnElement[bool] | TextClause, by: str | None = None) -> Query:
     order: list[Any] = [table.c[by]] if by else []
     statement = select(table).where(table.c.tenant == bindparam("tenant"), *where)
-    return statement.order_by(*order, *table.primary_key)
+    return Query(statement.order_by(*order, *table.primary_key))
 
 
 _CURRENT = bindparam("subscription", type_=r.subscriptions.c.id.type)
@@ -92,8 +97,8 @@ _QUOTES = _of_tenant(r.quotes, r.quotes.c.check_at.is_not(None), by="created_at"
 _ATTEMPTS = _of_tenant(r.attempts, r.attempts.c.ended_at.is_(None))
 _PAYMENTS = _of_tenant(r.payments, r.payments.c.state == "pending")
 _HINTS = _of_tenant(r.hints, r.hints.c.handled_at.is_(None), by="received_at")
-_FUNDS = select(c.balances.c.account, c.balances.c.microcents).where(
-    c.balances.c.tenant == bindparam("tenant")
+_FUNDS = Query(
+    select(c.balances.c.account, c.balances.c.microcents).where(c.balances.c.tenant == bindparam("tenant"))
 )
 _COUPONS = _of_tenant(c.coupons, c.coupons.c.expires_at > bindparam("now"), by="expires_at")
 _SPENDINGS = _of_tenant(
@@ -111,7 +116,7 @@ _POOLS = _of_tenant(u.pools)
 _STATEMENTS = _of_tenant(u.statements, u.statements.c.state == "issued")
 # An account is loaded after every step, and most of these find nothing: one statement says which to run.
 _OFTEN_EMPTY = (_QUOTES, _ATTEMPTS, _PAYMENTS, _HINTS, _FUNDS, _ORDERS, _POOLS, _STATEMENTS)
-_HAVE_ROWS = select(*(each.order_by(None).exists() for each in _OFTEN_EMPTY))
+_HAVE_ROWS = Query(select(*(each.statement.order_by(None).exists() for each in _OFTEN_EMPTY)))
 
 
 def get_tenant(tx: Tx, pubkey: str, *, lock: bool = False) -> r.Tenant:
@@ -136,10 +141,10 @@ def load_account(tx: Tx, pubkey: str) -> Account:
     tenant = get_tenant(tx, pubkey)
     current_id = tenant.stripe_subscription_id
     params = {"tenant": pubkey, "subscription": current_id, "now": tx.now}
-    has_rows = dict(zip(_OFTEN_EMPTY, tx.execute(_HAVE_ROWS, params).one(), strict=True))
+    has_rows = dict(zip(_OFTEN_EMPTY, *tx.rows(_HAVE_ROWS, params), strict=True))
 
-    def load_any(record: type[R], statement: Select[Any]) -> list[R]:
-        return tx.load(record, statement, params) if has_rows[statement] else []
+    def load_any(record: type[R], query: Query) -> list[R]:
+        return tx.load(record, query, params) if has_rows[query] else []
 
     funds = tx.pairs(_FUNDS, params) if has_rows[_FUNDS] else {}
     coupons = tx.load(c.Coupon, _COUPONS, params) if funds else []
@@ -149,7 +154,7 @@ def load_account(tx: Tx, pubkey: str) -> Account:
         tenant=tenant,
         relays=load_relays(tx, pubkey),
         subscriptions=tx.load(r.Subscription, _SUBSCRIPTIONS, params),
-        invoices=[each for each in invoices if each.status not in ("paid", "void")],
+        invoices=[each for each in invoices if each.status not in r.SETTLED],
         first_invoice=next(firsts, None),
         quotes=load_any(r.Quote, _QUOTES),
         attempts=load_any(r.Attempt, _ATTEMPTS),
@@ -162,6 +167,10 @@ def load_account(tx: Tx, pubkey: str) -> Account:
         pools=load_any(u.Pool, _POOLS),
         statements=load_any(u.Statement, _STATEMENTS),
     )
+
+
+def chosen_addons(config: Config, tenant: r.Tenant) -> list[Plan]:
+    return [addon for addon in config.addons if addon.id in tenant.addons]
 
 
 def pay_url(config: Config, tenant: r.Tenant) -> str:

@@ -1,3 +1,4 @@
+import sqlite3
 import stat
 from dataclasses import replace
 
@@ -25,8 +26,11 @@ async def db(database_url):
 
 async def test_a_record_comes_back_as_it_was_stored(db):
     tenant = Tenant("ab" * 32, 2**40, "token", nwc_error="Zu wenig Guthaben ⚡ '; --")
+    tenant = replace(tenant, addons=["bücher"], credit_unverified=True)
     await db.write(Tx.add, tenant)
-    assert await db.read(Tx.get, Tenant, tenant.pubkey) == tenant
+    found = await db.read(Tx.get, Tenant, tenant.pubkey)
+    assert found == tenant
+    assert found.credit_unverified is True
 
 
 async def test_a_failed_transaction_leaves_nothing_and_signals_nobody(db):
@@ -39,6 +43,29 @@ async def test_a_failed_transaction_leaves_nothing_and_signals_nobody(db):
     with pytest.raises(Refused):
         await db.write(half_done)
     assert (await db.read(Tx.setting, "cursor"), signalled.is_set()) == (None, False)
+
+
+@pytest.mark.sqlite_only
+async def test_a_commit_that_fails_leaves_nothing_and_the_next_write_works(db):
+    def refuse_commit(action, verb, *_):
+        return (
+            sqlite3.SQLITE_DENY
+            if (action, verb) == (sqlite3.SQLITE_TRANSACTION, "COMMIT")
+            else sqlite3.SQLITE_OK
+        )
+
+    def doomed(tx):
+        tx.put_setting("lost", "1")
+        tx.connection.connection.set_authorizer(refuse_commit)
+
+    def next_write(tx):
+        tx.connection.connection.set_authorizer(None)
+        tx.put_setting("kept", "1")
+
+    with pytest.raises(DatabaseUnavailable):
+        await db.write(doomed)
+    await db.write(next_write)
+    assert await db.read(Tx.find, Setting) == [Setting("kept", "1")]
 
 
 async def test_an_invoice_has_at_most_one_live_attempt(db):

@@ -3,6 +3,7 @@ import re
 import pytest
 from sqlalchemy import Engine, event
 
+from caravel_billing.store.query import Query
 from caravel_billing.store.schema import metadata
 
 pytestmark = [
@@ -20,7 +21,7 @@ PARTIAL_INDEXES = {
 
 
 @pytest.fixture
-def plans():
+def plans(monkeypatch):
     """SQLite's plan for each statement that is run from now on."""
     found = {}
 
@@ -31,6 +32,13 @@ def plans():
             )
             found[statement] = [step[-1] for step in steps]
 
+    def explain_query(query, connection, params):
+        sql, constants = query._compiled
+        explain(connection, connection.connection.cursor(), sql, {**constants, **params}, None, False)
+        return rows(query, connection, params)
+
+    rows = Query.rows
+    monkeypatch.setattr(Query, "rows", explain_query)
     event.listen(Engine, "before_cursor_execute", explain)
     yield found
     event.remove(Engine, "before_cursor_execute", explain)

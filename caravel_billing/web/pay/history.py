@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 from caravel_billing.store.credit_records import CASH, Spending, spendings
-from caravel_billing.store.records import Invoice, invoices
+from caravel_billing.store.records import SETTLED, Invoice, invoices
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.usage_records import Statement
 from caravel_billing.web.pay.usage import statements_by_invoice
@@ -22,7 +22,7 @@ class PastInvoice:
 
 def read_history(tx: Tx, pubkey: str) -> list[PastInvoice]:
     """Newest first."""
-    settled = invoices.c.status.in_(("paid", "void")) & ~invoices.c.missing
+    settled = invoices.c.status.in_(SETTLED) & ~invoices.c.missing
     found = tx.find(Invoice, invoices.c.tenant == pubkey, settled, order=[invoices.c.created_at.desc()])
     spent = defaultdict(list)
     for each in tx.find(Spending, spendings.c.tenant == pubkey, spendings.c.state == "placed"):

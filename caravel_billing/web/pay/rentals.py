@@ -6,7 +6,7 @@ from typing import Literal
 from caravel_billing.config import Config
 from caravel_billing.selling import checkouts
 from caravel_billing.store.records import Relay, RelayStatus, Tenant
-from caravel_billing.tenants.account import Account
+from caravel_billing.tenants.account import Account, chosen_addons
 
 Standing = RelayStatus | Literal["setting_up"]
 
@@ -30,8 +30,7 @@ def rented_relays(config: Config, account: Account) -> list[Rental]:
 def rented_addons(config: Config, account: Account) -> list[Rental]:
     return [
         Rental(addon.name, None, addon.amount, _of_addon(account.tenant, addon.id))
-        for addon in config.addons
-        if addon.id in account.tenant.addons
+        for addon in chosen_addons(config, account.tenant)
     ]
 
 
