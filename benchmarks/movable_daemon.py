@@ -11,11 +11,13 @@ from pathlib import Path
 
 import anyio
 
+from caravel_billing.cli.process import calm_garbage_collector
 from caravel_billing.cli.starting import run_async
 from caravel_billing.config import Config
 from caravel_billing.config.loading import read_config
 from caravel_billing.daemon import Daemon
-from caravel_billing.gateways.stripe.provider import StripeProvider, connect
+from caravel_billing.gateways.stripe.calls import connect
+from caravel_billing.gateways.stripe.provider import StripeProvider
 from caravel_billing.logs import configure_logging
 from caravel_billing.sandbox.clock import OffsetClock
 from caravel_billing.wiring import LIVE_REQUESTS_PER_SECOND, open_parts
@@ -45,7 +47,7 @@ async def run(config: Config, dials: anyio.Path) -> None:
 
         with anyio.open_signal_receiver(signal.SIGUSR1, signal.SIGTERM) as signals:
             tasks.start_soon(obey, signals)
-            await daemon.run()
+            await daemon.run(on_ready=calm_garbage_collector)
 
 
 if __name__ == "__main__":

@@ -9,8 +9,8 @@ from caravel_billing.config import Config
 from caravel_billing.gateways.nostr.dm import NostrMessenger
 from caravel_billing.gateways.nostr.nwc import NwcOperatorWallet, NwcTenantWallets
 from caravel_billing.gateways.rates import SOURCES, MedianRates
-from caravel_billing.gateways.stripe.calls import StripeCalls
-from caravel_billing.gateways.stripe.provider import StripeProvider, connect
+from caravel_billing.gateways.stripe.calls import StripeCalls, connect
+from caravel_billing.gateways.stripe.provider import StripeProvider
 from caravel_billing.invoices.own_books import OwnBooks
 from caravel_billing.keys import pubkey_of
 from caravel_billing.parts import Parts

@@ -15,6 +15,8 @@ from caravel_billing.wiring import open_parts
 
 log = structlog.get_logger()
 
+YOUNG_OBJECTS = 5000  # between collections; at Python's 700, one meets every request that is in hand
+
 
 async def run_daemon(config: Config) -> None:
     # Signals are held from here, so one that comes during a migration waits for its end.
@@ -28,9 +30,14 @@ async def run_daemon(config: Config) -> None:
     log.info("stopped")
 
 
-def _on_ready() -> None:
+def calm_garbage_collector() -> None:
     # What is loaded by now lives for good, and each full collection would stop the loop to walk all of it.
     gc.freeze()
+    gc.set_threshold(YOUNG_OBJECTS)
+
+
+def _on_ready() -> None:
+    calm_garbage_collector()
     systemd.notify("READY=1")
 
 

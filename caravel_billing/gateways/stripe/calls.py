@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
 from typing import Any
 
 import anyio
@@ -22,6 +23,7 @@ Json = dict[str, Any]
 
 PAGE_SIZE = 100
 TRIES = 4
+TIMEOUT_SECONDS = 20
 ENDPOINT_REQUESTS_PER_SECOND = 24  # Stripe allows 25, and 100 in all
 _ID = re.compile(
     r"^(/v1/(?:checkout/sessions|(?!checkout|billing_portal)\w+))/(?!search$|create_preview$)[^/]+"
@@ -132,6 +134,18 @@ class NoCalls(StripeCalls):
 
     async def _call(self, method: str, path: str, params: Mapping[str, Any]) -> Json:
         raise WithoutStripe
+
+
+@asynccontextmanager
+async def connect(secret_key: str, api_base: str, requests_per_second: int) -> AsyncIterator[StripeCalls]:
+    stripe.enable_telemetry = False  # it would write under ~/.config
+    http = stripe.HTTPXClient(timeout=TIMEOUT_SECONDS)
+    try:
+        client = stripe.StripeClient(secret_key, http_client=http, base_addresses={"api": api_base})
+        yield StripeCalls(client, requests_per_second=requests_per_second)
+    finally:
+        with anyio.CancelScope(shield=True):
+            await http.close_async()  # type: ignore[no-untyped-call]
 
 
 def endpoint_of(path: str) -> str:

@@ -3,11 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterator, Mapping, Sequence
-from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING
-
-import anyio
-import stripe
 
 from caravel_billing.clock import DAY
 from caravel_billing.gateways.provider import (
@@ -30,20 +26,7 @@ from caravel_billing.gateways.stripe.webhooks import EVENT_TYPES
 if TYPE_CHECKING:
     from stripe import params as p
 
-TIMEOUT_SECONDS = 20
 _PAYMENTS = ["payments.data.payment.payment_intent"]
-
-
-@asynccontextmanager
-async def connect(secret_key: str, api_base: str, requests_per_second: int) -> AsyncIterator[StripeCalls]:
-    stripe.enable_telemetry = False  # it would write under ~/.config
-    http = stripe.HTTPXClient(timeout=TIMEOUT_SECONDS)
-    try:
-        client = stripe.StripeClient(secret_key, http_client=http, base_addresses={"api": api_base})
-        yield StripeCalls(client, requests_per_second=requests_per_second)
-    finally:
-        with anyio.CancelScope(shield=True):
-            await http.close_async()  # type: ignore[no-untyped-call]
 
 
 class StripeProvider(StripeCards):
