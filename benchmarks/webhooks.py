@@ -35,18 +35,12 @@ from tests.postgres import NOT_INSTALLED, PostgresServer, find_binaries, throwaw
 
 TENANTS = 1000
 WARM_UP_TENANTS = 100
-TENANTS_WITHOUT_PRIORITY = 200  # fewer, since that flood is so much slower
 EVENTS_PER_TENANT = 10
 INVOICE_LINES = 3  # which makes an event of 2.5 KB
 EVENT_TYPES = ("invoice.created", "invoice.finalized", "invoice.paid", "invoice.payment_succeeded")
 PATIENCE_SECONDS = 120
 PEER = Path(__file__).with_name("peer")
 DURABLE = ("fsync", "synchronous_commit", "full_page_writes")
-# The same daemon, but a flood's tenants are due at once, so that passes compete with all of it.
-WITHOUT_PRIORITY = (
-    "import runpy, caravel_billing.inbox as inbox; inbox.FLOOD_PRIORITY_MS = 0; "
-    "runpy.run_module('caravel_billing', run_name='__main__')"
-)
 
 
 @dataclass(frozen=True)
@@ -58,13 +52,19 @@ class Load:
 
 
 @dataclass(frozen=True)
+class Worked:
+    flood: Flood
+    invoices_read_meanwhile: int
+    seconds_until_handled: float  # from the flood's start until no event waits
+
+
+@dataclass(frozen=True)
 class Bench:
     folder: Path
     sandbox: Sandbox
     postgres: PostgresServer
     warm_up: Load
     load: Load
-    short_load: Load
 
     async def send(self, port: int, load: Load) -> Flood:
         """From a process of its own, since this one is busy being Stripe."""
@@ -78,38 +78,48 @@ async def measure(options: Options) -> list[Figure]:
     if not (PEER / "node_modules").exists():
         await anyio.run_process(["npm", "install", "--no-package-lock", "--ignore-scripts"], cwd=PEER)
     floods: dict[str, list[Flood]] = defaultdict(list)
+    worked: dict[str, list[Worked]] = defaultdict(list)
     with throwaway_server(binaries) as postgres:
         _make_durable(postgres)
         postgres.sql("CREATE ROLE postgres")  # the peer's migrations name it
         async with open_sandbox(options.folder, with_daemon=False) as sandbox:
             sandbox.stand_ins.webhooks.deliver = False
             stripe = sandbox.stand_ins.stripe
-            sizes = WARM_UP_TENANTS, options.count(TENANTS), options.count(TENANTS_WITHOUT_PRIORITY)
+            sizes = WARM_UP_TENANTS, options.count(TENANTS)
             bench = Bench(options.folder, sandbox, postgres, *(_load(stripe, size) for size in sizes))
             for _ in range(options.runs):
                 floods["bare endpoint"].append(await _bare(bench))
                 floods["peer"].append(await _peer(bench))
-                for suffix, priority in (("", True), (" without priority", False)):
-                    for engine, url in _new_databases(bench).items():
-                        floods[engine + suffix].append(await _daemon(bench, url, priority))
-    return [figure for name in floods for figure in _figures(name, floods[name], floods["peer"])]
+                for engine, url in _new_databases(bench).items():
+                    worked[engine].append(await _daemon(bench, url))
+    return [
+        *(figure for name in floods for figure in _figures(name, floods[name])),
+        *(figure for engine in worked for figure in _our_figures(engine, worked[engine], floods["peer"])),
+    ]
 
 
-def _figures(name: str, floods: Sequence[Flood], peers: Sequence[Flood]) -> list[Figure]:
-    figures = [
+def _figures(name: str, floods: Sequence[Flood]) -> list[Figure]:
+    return [
         Figure(f"{name}, rate", [each.per_second for each in floods], "a second"),
         Figure(f"{name}, p99", [each.p99_ms for each in floods], "ms"),
     ]
-    if name in ("bare endpoint", "peer"):
-        return figures
+
+
+def _our_figures(engine: str, worked: Sequence[Worked], peers: Sequence[Flood]) -> list[Figure]:
+    floods = [each.flood for each in worked]
     pairs = list(zip(floods, peers, strict=True))
     rates = [ours.per_second / peer.per_second for ours, peer in pairs]
     waits = [ours.p99_ms / peer.p99_ms for ours, peer in pairs]
-    has_target = name in ("SQLite", "PostgreSQL")
     return [
-        *figures,
-        Figure(f"{name}, rate against the peer's", rates, "times", at_least=2.5 if has_target else None),
-        Figure(f"{name}, p99 against the peer's", waits, "times", at_most=1 if has_target else None),
+        *_figures(engine, floods),
+        Figure(f"{engine}, rate against the peer's", rates, "times", at_least=2.5),
+        Figure(f"{engine}, p99 against the peer's", waits, "times", at_most=1),
+        Figure(
+            f"{engine}, invoices read during the flood",
+            [each.invoices_read_meanwhile for each in worked],
+            at_least=1,
+        ),
+        Figure(f"{engine}, until all was handled", [each.seconds_until_handled for each in worked], "s"),
     ]
 
 
@@ -142,35 +152,36 @@ async def _peer(bench: Bench) -> Flood:
     return result
 
 
-async def _daemon(bench: Bench, url: str, priority: bool) -> Flood:
+async def _daemon(bench: Bench, url: str) -> Worked:
     config = bench.folder / "daemon.toml"
     settings = tomllib.loads((bench.folder / CONFIG).read_text())
     settings["database"]["url"] = url
     config.write_text(tomli_w.dumps(settings))
-    command = daemon_command(config)
-    if not priority:
-        command[1:3] = ["-c", WITHOUT_PRIORITY]
     async with (
         open_database(url, Clock()) as db,
-        serving(command, f"{bench.sandbox.manifest.api_url}/healthz", bench.folder / "daemon.log"),
+        serving(
+            daemon_command(config), f"{bench.sandbox.manifest.api_url}/healthz", bench.folder / "daemon.log"
+        ),
     ):
         # The tenants come after the look at Stripe's event list, so that the webhooks bring news.
         await _until(db, lambda tx: {"stripe_events", "sweep"} <= set(_column(tx, runs.c.schedule)))
         await _work_off(bench, db, bench.warm_up)
-        return await _work_off(bench, db, bench.load if priority else bench.short_load)
+        return await _work_off(bench, db, bench.load)
 
 
-async def _work_off(bench: Bench, db: Database, load: Load) -> Flood:
+async def _work_off(bench: Bench, db: Database, load: Load) -> Worked:
     """Every event must be stored by its answer, and then handled, with its invoice read from Stripe."""
     await db.write(_add_tenants, [invoice["customer"] for invoice in load.invoices])
+    invoice_ids, began = {invoice["id"] for invoice in load.invoices}, time.monotonic()
     result = await bench.send(bench.sandbox.config.server.port, load)
+    read_meanwhile = invoice_ids & set(await db.read(_column, invoices.c.id))
     if lost := {json.loads(body)["id"] for body in load.bodies} - set(await db.read(_column, hints.c.id)):
         raise RuntimeError(f"{len(lost)} events were answered with 200 and not stored.")
     waiting = select(func.count()).where(hints.c.handled_at.is_(None))
     await _until(db, lambda tx: tx.scalar(waiting) == 0)
-    if unread := {invoice["id"] for invoice in load.invoices} - set(await db.read(_column, invoices.c.id)):
+    if unread := invoice_ids - set(await db.read(_column, invoices.c.id)):
         raise RuntimeError(f"{len(unread)} invoices were never read from Stripe.")
-    return result
+    return Worked(result, len(read_meanwhile), time.monotonic() - began)
 
 
 def _load(stripe: StripeStandIn, tenants: int) -> Load:

@@ -1,10 +1,11 @@
 """Stripe's events, by webhook or from its list. Each is stored once, as a hint, before any work is done."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import anyio
-from sqlalchemy import bindparam, select
+from sqlalchemy import Executable, bindparam, select
 
 from caravel_billing import metrics
 from caravel_billing.clock import DAY, MINUTE
@@ -13,7 +14,7 @@ from caravel_billing.gateways.provider import Event
 from caravel_billing.gateways.stripe.webhooks import BadWebhook, read_webhook
 from caravel_billing.parts import Parts
 from caravel_billing.store.records import Hint, hints, tenants
-from caravel_billing.store.transaction import Tx
+from caravel_billing.store.transaction import Tx, dialect_insert, listed_rows
 from caravel_billing.tenants import security_log
 from caravel_billing.tenants.account import get_tenant
 from caravel_billing.tenants.hints import ID_PREFIX
@@ -23,14 +24,8 @@ from caravel_billing.work.schedules import last_slot
 SCHEDULE = "stripe_events"
 OVERLAP_SECONDS = 10 * MINUTE  # an event can be listed a little after the time that it carries
 FIRST_LOOK_BACK_SECONDS = 3 * DAY
-# Passes share a core with the listener. In a flood each tenant's pass waits a little, and then takes all
-# of that tenant's events at once. A later event never moves a due time back, so no flood starves a pass.
-FLOOD_BATCH = 16  # webhooks waiting for one commit
-FLOOD_LULL_MS = 100  # a flood is over after so long without such a batch
-FLOOD_PRIORITY_MS = 5000
-_OWNERS = select(tenants.c.stripe_customer_id, tenants.c.pubkey).where(
-    tenants.c.stripe_customer_id.in_(bindparam("customers", expanding=True))
-)
+GATHER_SECONDS = 0.001
+FLOOD_WEBHOOKS = 16  # waiting for their commit at one moment
 
 
 @dataclass
@@ -44,13 +39,13 @@ class _Batch:
 class WebhookInbox:
     """Webhooks that arrive during one commit share the next, since a commit costs more than all the rest."""
 
-    def __init__(self, parts: Parts) -> None:
+    def __init__(self, parts: Parts, on_flood: Callable[[], object] = lambda: None) -> None:
         self._db = parts.db
-        self._clock = parts.clock
+        self._on_flood = on_flood
         self._secrets = [secret.get_secret_value() for secret in parts.config.stripe.webhook_secret]
         self._committing = anyio.Lock()
         self._next: _Batch | None = None
-        self._flood_until_ms = 0
+        self._waiting = 0
 
     async def receive(self, body: bytes, signature: str) -> None:
         """Returns once the event is on disk, or is known to be none of ours."""
@@ -67,6 +62,9 @@ class WebhookInbox:
             metrics.WEBHOOKS.labels(result).inc()
 
     async def _store(self, event: Event) -> None:
+        self._waiting += 1
+        if self._waiting >= FLOOD_WEBHOOKS:
+            self._on_flood()
         batch = self._next
         if batch is None:
             batch = self._next = _Batch([event])
@@ -80,35 +78,42 @@ class WebhookInbox:
     async def _commit(self, batch: _Batch) -> None:
         with anyio.CancelScope(shield=True):  # others are waiting for this
             try:
+                is_busy = self._committing.locked()
                 async with self._committing:
+                    if is_busy:  # those who have just been answered are sending their next
+                        await anyio.sleep(GATHER_SECONDS)
                     self._next = None
-                    await self._db.write(store_events, batch.events, self._wait_ms(batch))
+                    await self._db.write(store_events, batch.events)
                     batch.stored = True
             except Exception as error:
                 batch.failure = error
             finally:
                 if self._next is batch:
                     self._next = None
+                self._waiting -= len(batch.events)
                 batch.done.set()
 
-    def _wait_ms(self, batch: _Batch) -> int:
-        now_ms = self._clock.now_ms()
-        if len(batch.events) >= FLOOD_BATCH:
-            self._flood_until_ms = now_ms + FLOOD_LULL_MS
-        return FLOOD_PRIORITY_MS if now_ms < self._flood_until_ms else 0
 
-
-def store_events(tx: Tx, events: Sequence[Event], wait_ms: int = 0) -> int:
+def store_events(tx: Tx, events: Sequence[Event]) -> int:
     """Gives how many were new. Those about customers that are not ours are dropped."""
-    owners = tx.pairs(_OWNERS, {"customers": list({event.customer_id for event in events})})
-    told = {
-        event.id: Hint(event.id, owners[event.customer_id], event.type, event.object_id, tx.now)
-        for event in events
-        if event.customer_id in owners
-    }
-    new = tx.add_all_new([told[event_id] for event_id in sorted(told)])
-    queue.mark_due(tx, queue.TENANT, (told[event_id].tenant for event_id in new), tx.now_ms + wait_ms)
-    return len(new)
+    # Sorted, so that two batches lock their rows in one order.
+    rows = sorted((event.id, event.type, event.object_id, event.customer_id or "") for event in events)
+    told = tx.execute(_hint_new(tx.is_postgres), {"events": rows, "now": tx.now}).scalars().all()
+    queue.mark_due(tx, queue.TENANT, told)
+    return len(told)
+
+
+@functools.cache
+def _hint_new(is_postgres: bool) -> Executable:
+    """Gives the tenant of each event that was new."""
+    event_id, event_type, object_id, customer_id = listed_rows("events", 4, is_postgres)
+    owner = select(tenants.c.pubkey).where(tenants.c.stripe_customer_id == customer_id).scalar_subquery()
+    now = bindparam("now", type_=hints.c.received_at.type)
+    rows = select(event_id, owner, event_type, object_id, now).where(owner.is_not(None))
+    statement = dialect_insert(hints, is_postgres).from_select(
+        ["id", "tenant", "type", "object_id", "received_at"], rows
+    )
+    return statement.on_conflict_do_nothing().returning(hints.c.tenant)
 
 
 def latest_events(tx: Tx, limit: int) -> list[Hint]:

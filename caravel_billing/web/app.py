@@ -8,6 +8,7 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.middleware import Middleware
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from caravel_billing.inbox import WebhookInbox
 from caravel_billing.parts import Parts
@@ -51,6 +52,12 @@ ROUTERS = (
 
 
 class _App(FastAPI):
+    take_webhook: ASGIApp
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        is_webhook = scope["type"] == "http" and scope["path"] == webhook.PATH
+        await (self.take_webhook if is_webhook else super().__call__)(scope, receive, send)
+
     def openapi(self) -> dict[str, Any]:
         document = super().openapi()
         document["paths"][webhook.PATH] = webhook.OPENAPI_PATH
@@ -76,9 +83,10 @@ def build_app(parts: Parts, stopping: anyio.Event | None = None, worker: Worker 
             Middleware(answering_errors),
             Middleware(limiting_rates, parts.config),
             Middleware(capping_bodies),
-            Middleware(webhook.taking_webhooks, None if parts.config.in_arrears else WebhookInbox(parts)),
         ],
     )
+    inbox = WebhookInbox(parts, on_flood=worker.give_way) if worker else WebhookInbox(parts)
+    app.take_webhook = webhook.taking_webhooks(None if parts.config.in_arrears else inbox)
     app.state.parts = parts
     app.state.worker = worker
     app.state.stopping = stopping or anyio.Event()

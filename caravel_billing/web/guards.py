@@ -33,12 +33,12 @@ def answering_errors(app: ASGIApp) -> ASGIApp:
 
 
 def capping_bodies(app: ASGIApp) -> ASGIApp:
-    """Reads the body before any route does, and stops at the cap whatever length was declared."""
+    """Reads the body before any route does."""
 
     async def capped(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await app(scope, receive, send)
-        unread: list[Message] = [{"type": "http.request", "body": await _read_body(scope, receive)}]
+        unread: list[Message] = [{"type": "http.request", "body": await read_body(scope, receive)}]
 
         async def replay() -> Message:
             return unread.pop() if unread else await receive()
@@ -48,7 +48,8 @@ def capping_bodies(app: ASGIApp) -> ASGIApp:
     return capped
 
 
-async def _read_body(scope: Scope, receive: Receive) -> bytes:
+async def read_body(scope: Scope, receive: Receive) -> bytes:
+    """Stops at the cap, whatever length was declared."""
     declared = Headers(scope=scope).get("content-length", "")
     if declared.isdecimal():
         _check_size(int(declared.lstrip("0")[:20] or 0))

@@ -11,12 +11,11 @@ from starlette.requests import Request
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from caravel_billing.config import Config
-from caravel_billing.web import webhook
 from caravel_billing.web.access import request_signer
 from caravel_billing.web.envelope import TooManyRequests, Unauthorized
 
 MAX_CALLERS = 50_000
-UNLIMITED_PATHS = (webhook.PATH, "/healthz", "/readyz")
+UNLIMITED_PATHS = ("/healthz", "/readyz")
 
 _SECOND_NS = 10**9
 _MINUTE_NS = 60 * _SECOND_NS

@@ -1,4 +1,4 @@
-"""Stripe's webhook. It is answered ahead of FastAPI's router, since renewals arrive by the thousand."""
+"""Stripe's webhook. It is answered ahead of FastAPI, since renewals arrive by the thousand."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from caravel_billing.gateways.provider import WithoutStripe
 from caravel_billing.inbox import WebhookInbox
 from caravel_billing.web.envelope import Ok
+from caravel_billing.web.guards import answering_errors, read_body
 
 PATH = "/stripe/webhook"
 
@@ -39,18 +40,16 @@ OPENAPI_PATH: dict[str, Any] = {
 _STORED = Response(Ok(data=None).model_dump_json(), media_type="application/json")
 
 
-def taking_webhooks(app: ASGIApp, inbox: WebhookInbox | None) -> ASGIApp:
+def taking_webhooks(inbox: WebhookInbox | None) -> ASGIApp:
     """There is no inbox where there is no Stripe."""
 
     async def take(scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http" or scope["path"] != PATH:
-            return await app(scope, receive, send)
         if scope["method"] != "POST":
             raise HTTPException(405, headers={"Allow": "POST"})
         if inbox is None:
             raise WithoutStripe
-        body = (await receive())["body"]  # `capping_bodies` hands it on whole
+        body = await read_body(scope, receive)
         await inbox.receive(body, Headers(scope=scope).get("stripe-signature", ""))
-        return await _STORED(scope, receive, send)
+        await _STORED(scope, receive, send)
 
-    return take
+    return answering_errors(take)

@@ -4,10 +4,11 @@ import functools
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
-from sqlalchemy import ColumnElement, Executable, bindparam, case, func, select, update
+from sqlalchemy import ColumnElement, Executable, bindparam, case, func, literal, select, update
 
 from caravel_billing.errors import BillingError
-from caravel_billing.store.transaction import Tx, dialect_insert
+from caravel_billing.store.query import Query
+from caravel_billing.store.transaction import Tx, dialect_insert, listed_rows
 from caravel_billing.store.work_records import Work, work
 
 SIGNAL = "work"
@@ -36,7 +37,7 @@ _HELD = _THIS & (work.c.lease == bindparam("_token"))
 _FREE = work.c.lease.is_(None)
 # This lock keeps a claim out until the commit, so a successor reads all that its predecessor wrote.
 # Marks and renewals pass it.
-_HOLDER = select(work.c.lease).where(_THIS).with_for_update(read=True, key_share=True)
+_HOLDER = Query(select(work.c.lease).where(_THIS).with_for_update(read=True, key_share=True))
 _TAKE = update(work).where(_THIS)
 _RELEASE = (
     update(work)
@@ -44,33 +45,42 @@ _RELEASE = (
     .values(due_at_ms=_sooner(work.c.due_at_ms, bindparam("_due", type_=work.c.due_at_ms.type)))
 )
 _CLAIMABLE = [
-    select(work.c.kind, work.c.key, work.c.failures)
-    .where(moment <= bindparam("now_ms"), *more)
-    .order_by(moment)
-    .limit(bindparam("limit"))
-    .with_for_update(skip_locked=True)
+    Query(
+        select(work.c.kind, work.c.key, work.c.failures)
+        .where(moment <= bindparam("now_ms"), *more)
+        .order_by(moment)
+        .limit(bindparam("limit"))
+        .with_for_update(skip_locked=True)
+    )
     for moment, *more in ((work.c.lease_until_ms,), (work.c.due_at_ms, _FREE))
 ]
-_NEXT_DUE = select(
-    select(func.min(work.c.due_at_ms)).where(work.c.due_at_ms.is_not(None), _FREE).scalar_subquery(),
-    select(func.min(work.c.lease_until_ms)).where(work.c.lease_until_ms.is_not(None)).scalar_subquery(),
+_NEXT_DUE = Query(
+    select(
+        select(func.min(work.c.due_at_ms)).where(work.c.due_at_ms.is_not(None), _FREE).scalar_subquery(),
+        select(func.min(work.c.lease_until_ms)).where(work.c.lease_until_ms.is_not(None)).scalar_subquery(),
+    )
 )
 
 
 @functools.cache
 def _mark(is_postgres: bool) -> Executable:
-    statement = dialect_insert(work, is_postgres)
-    due_at_ms = _sooner(work.c.due_at_ms, statement.excluded.due_at_ms)
-    return statement.on_conflict_do_update(index_elements=["kind", "key"], set_={"due_at_ms": due_at_ms})
+    (key,) = listed_rows("keys", 1, is_postgres)
+    kind, due_at = bindparam("_kind", type_=work.c.kind.type), bindparam("_due", type_=work.c.due_at_ms.type)
+    rows = select(kind, key, due_at, literal(0)).where(key.is_not(None))  # SQLite's upsert needs a WHERE
+    statement = dialect_insert(work, is_postgres).from_select(["kind", "key", "due_at_ms", "failures"], rows)
+    is_sooner = work.c.due_at_ms.is_(None) | (due_at < work.c.due_at_ms)
+    return statement.on_conflict_do_update(
+        index_elements=["kind", "key"], set_={"due_at_ms": due_at}, where=is_sooner
+    )
 
 
 def mark_due(tx: Tx, kind: str, keys: Iterable[str], at_ms: int | None = None) -> None:
     """Makes each subject due by that time (now, by default). A mark made during a pass causes another."""
     due_at_ms = tx.now_ms if at_ms is None else at_ms
     # Sorted, so that two batches lock their rows in one order.
-    rows = [{"kind": kind, "key": key, "due_at_ms": due_at_ms, "failures": 0} for key in sorted(set(keys))]
+    rows = [[key] for key in sorted(set(keys))]
     if rows:
-        tx.execute(_mark(tx.is_postgres), rows)
+        tx.execute(_mark(tx.is_postgres), {"keys": rows, "_kind": kind, "_due": due_at_ms})
         if due_at_ms <= tx.now_ms + POLL_MS:
             tx.signals.add(SIGNAL)
 
@@ -86,15 +96,16 @@ def tenant_work(tx: Tx, pubkey: str) -> Work:
 
 
 def next_due_ms(tx: Tx) -> int | None:
-    return min((moment for moment in tx.execute(_NEXT_DUE).one() if moment is not None), default=None)
+    (moments,) = tx.rows(_NEXT_DUE)
+    return min((moment for moment in moments if moment is not None), default=None)
 
 
 def claim(tx: Tx, limit: int, lease_ms: int) -> list[Lease]:
     """Takes work whose worker has vanished, and then what has been due the longest."""
     leases: list[Lease] = []
-    for statement in _CLAIMABLE:
-        rows = tx.execute(statement, {"now_ms": tx.now_ms, "limit": limit - len(leases)}).all()
-        leases += [_take(tx, row.kind, row.key, row.failures, lease_ms) for row in rows]
+    for query in _CLAIMABLE:
+        rows = tx.rows(query, {"now_ms": tx.now_ms, "limit": limit - len(leases)})
+        leases += [_take(tx, kind, key, failures, lease_ms) for kind, key, failures in rows]
     return leases
 
 
@@ -123,7 +134,8 @@ def renew(tx: Tx, tokens: Collection[str], lease_ms: int) -> set[str]:
 
 def check_held(tx: Tx, lease: Lease) -> None:
     """Stops a worker that was frozen past its lease from writing over its successor."""
-    if tx.scalar(_HOLDER, {"_kind": lease.kind, "_key": lease.key}) != lease.token:
+    holders = tx.rows(_HOLDER, {"_kind": lease.kind, "_key": lease.key})
+    if [token for (token,) in holders] != [lease.token]:
         raise LeaseLost(f"Another worker has taken over {lease.kind} {lease.key}.")
 
 

@@ -19,6 +19,7 @@ log = structlog.get_logger()
 MAX_WORKING = 32
 MAX_JOBS = 500  # counting those that only wait for a tenant's wallet or nostr relay, each with a socket
 POLL_SECONDS = queue.POLL_MS / 1000
+GIVE_WAY_SECONDS = 0.5
 STOP_SECONDS = 4.0
 STUCK_SECONDS = 600  # longer than any call can take, with all its retries
 MAX_BACK_OFF_SECONDS = 900
@@ -62,6 +63,7 @@ class Worker:
         self._stopping = False
         self._looked_at: float | None = None  # at the queue
         self._moved_at = 0.0  # there was room for another job
+        self._gives_way_until = 0.0
 
     @property
     def is_idle(self) -> bool:
@@ -77,6 +79,10 @@ class Worker:
     def wake(self) -> None:
         self._db.signal(queue.SIGNAL)
 
+    def give_way(self) -> None:
+        """Leaves the core to the caller for `GIVE_WAY_SECONDS`. One job still starts in each such span."""
+        self._gives_way_until = anyio.current_time() + GIVE_WAY_SECONDS
+
     def stop(self) -> None:
         """Makes `run` return, after a few seconds for the jobs in hand. What is cut short stays due."""
         self._stopping = True
@@ -89,14 +95,18 @@ class Worker:
             async with anyio.create_task_group() as jobs:
                 while not self._stopping:
                     woken = self._db.next_signal(queue.SIGNAL)
+                    gives_way = anyio.current_time() < self._gives_way_until
                     try:
-                        wait_seconds = await self._start_due(jobs)
+                        wait_seconds = await self._start_due(jobs, 1 if gives_way else MAX_WORKING)
                         self._looked_at = anyio.current_time()
                     except DatabaseUnavailable as error:
                         log.error("work_not_claimed", reason=str(error))
                         wait_seconds = POLL_SECONDS
-                    with anyio.move_on_after(wait_seconds):
-                        await woken.wait()
+                    if gives_way:
+                        await anyio.sleep(GIVE_WAY_SECONDS)
+                    else:
+                        with anyio.move_on_after(wait_seconds):
+                            await woken.wait()
                 jobs.cancel_scope.deadline = anyio.current_time() + STOP_SECONDS
             renewing.cancel_scope.cancel()
 
@@ -121,10 +131,10 @@ class Worker:
         if failure:
             raise failure
 
-    async def _start_due(self, jobs: TaskGroup) -> float:
+    async def _start_due(self, jobs: TaskGroup, at_most: int) -> float:
         """Starts what there is room for, and says how long to wait before looking again."""
         working = sum(not job.is_waiting for job in self._jobs.values())
-        room = min(MAX_WORKING - working, MAX_JOBS - len(self._jobs))
+        room = min(at_most, MAX_WORKING - working, MAX_JOBS - len(self._jobs))
         if room > 0:
             self._moved_at = anyio.current_time()
         due_at_ms = await self._db.read(queue.next_due_ms) if room > 0 else None

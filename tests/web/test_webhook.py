@@ -4,13 +4,12 @@ import time
 import anyio
 import pytest
 
-from caravel_billing.inbox import FLOOD_BATCH, FLOOD_LULL_MS, FLOOD_PRIORITY_MS
+from caravel_billing.inbox import FLOOD_WEBHOOKS, WebhookInbox
 from caravel_billing.sandbox.stripe import sign
 from caravel_billing.store.database import DatabaseUnavailable
 from caravel_billing.store.records import Hint, hints
-from caravel_billing.store.work_records import Work, work
 from caravel_billing.web.guards import MAX_BODY_BYTES
-from caravel_billing.work.queue import TENANT
+from caravel_billing.work.queue import tenant_work
 from tests.web.conftest import refusal
 from tests.world import WEBHOOK_SECRET
 
@@ -41,21 +40,28 @@ async def test_an_event_is_stored_once_and_answered_before_any_work(api, world, 
     assert world.stripe.requests[requests:] == []
 
 
-async def test_a_flood_delays_a_pass_only_so_long_and_a_lone_event_not_at_all(world, owner, invoice_id):
-    customer, began_ms = await world.customer(owner.pubkey), world.clock.now_ms()
+@pytest.mark.both_engines
+async def test_a_flood_is_stored_whole_and_only_a_flood_asks_for_room(world, owner, invoice_id):
+    customer, floods = await world.customer(owner.pubkey), []
+    inbox = WebhookInbox(world.parts, on_flood=lambda: floods.append(1))
+    odd_ids = [f"evt_ours_{number}'\\\"é" for number in range(FLOOD_WEBHOOKS - 3)]
+    bodies = [event(customer, id=each) for each in [*odd_ids, odd_ids[0]]] + [event(id="evt_ours_not")]
 
-    async def due_after(count, at_ms):
-        world.clock.advance_to_ms(began_ms + at_ms)
+    async def post_at_once(bodies):
         async with anyio.create_task_group() as posts:
-            for number in range(count):
-                body = event(customer, id=f"evt_{at_ms}_{number}")
-                posts.start_soon(world.inbox.receive, body, sign(body, WEBHOOK_SECRET))
-        (row,) = await world.db.read(lambda tx: tx.find(Work, work.c.kind == TENANT))
-        return row.due_at_ms - began_ms
+            for body in bodies:
+                posts.start_soon(inbox.receive, body, sign(body, WEBHOOK_SECRET))
 
-    assert await due_after(FLOOD_BATCH, at_ms=0) == FLOOD_PRIORITY_MS
-    assert await due_after(FLOOD_BATCH, at_ms=50) == FLOOD_PRIORITY_MS
-    assert await due_after(1, at_ms=50 + FLOOD_LULL_MS) == 50 + FLOOD_LULL_MS
+    await post_at_once(bodies)
+    await post_at_once(bodies)
+    assert floods == []
+    await post_at_once([*bodies, bodies[0]])
+    assert floods == [1]
+    found = await world.db.read(lambda tx: tx.find(Hint, hints.c.id.startswith("evt_ours")))
+    assert sorted((each.id, each.tenant) for each in found) == [
+        (each, owner.pubkey) for each in sorted(odd_ids)
+    ]
+    assert (await world.db.read(tenant_work, owner.pubkey)).due_at_ms == world.clock.now_ms()
 
 
 async def test_other_types_and_other_customers_get_200(api, world):

@@ -61,6 +61,30 @@ async def test_a_bug_in_one_subject_delays_no_other_and_its_text_is_not_stored(d
     assert [row.error for row in await db.read(Tx.find, Work)] == ["Unexpected KeyError.", None]
 
 
+async def test_a_worker_that_keeps_giving_way_still_works_but_one_job_at_a_time(db, clock, monkeypatch):
+    monkeypatch.setattr(worker, "GIVE_WAY_SECONDS", 0)
+    claim, asked_for, done = queue.claim, [], []
+
+    def claim_noted(tx, limit, lease_ms):
+        asked_for.append(limit)
+        return claim(tx, limit, lease_ms)
+
+    async def handle(job):
+        done.append(job.lease.key)
+        if len(done) == 3:
+            running.stop()
+
+    monkeypatch.setattr(queue, "claim", claim_noted)
+    running = worker_for(db, clock, handle)
+    with monkeypatch.context() as lasting:
+        lasting.setattr(worker, "GIVE_WAY_SECONDS", 3600)
+        running.give_way()
+    await db.write(queue.mark_due, queue.TENANT, ["a", "b", "c"])
+    with anyio.fail_after(30):
+        await running.run()
+    assert (sorted(done), set(asked_for)) == (["a", "b", "c"], {1})
+
+
 async def test_a_single_step_raises_a_bug(db, clock):
     async def handle(job):
         raise KeyError("bug")

@@ -1,8 +1,8 @@
 """Checks a webhook's signature and reads the little that we take from its body."""
 
-import json
 from collections.abc import Sequence
 
+from pydantic_core import from_json
 from stripe import SignatureVerificationError, WebhookSignature
 
 from caravel_billing.errors import InvalidInput
@@ -39,13 +39,13 @@ def read_webhook(body: bytes, signature: str, secrets: Sequence[str]) -> Event |
     if not any(_is_signed(body, signature, secret) for secret in secrets):
         raise BadWebhook("The Stripe-Signature header is missing, wrong, or more than five minutes old.")
     try:
-        parsed = json.loads(body)
+        parsed = from_json(body)  # twice as quick as the standard library's
         if parsed["type"] not in EVENT_TYPES or not parsing.matters(parsed):
             return None
         event = parsing.event(parsed)
         if all(name.isprintable() for name in (event.id, event.object_id, event.customer_id or "")):
             return event
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+    except (ValueError, KeyError, TypeError, AttributeError):
         pass
     raise BadWebhook("The body is not a Stripe event.")
 
