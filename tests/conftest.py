@@ -12,6 +12,7 @@ from caravel_billing.clock import Clock
 from caravel_billing.store.opening import open_database
 from tests import postgres
 
+ENGINES = {"both_engines": ["sqlite", "postgres"], "sqlite_only": ["sqlite"], "postgres_only": ["postgres"]}
 EVERY_STORY_ON_POSTGRES = os.environ.get("CARAVEL_TEST_ALL_ENGINES") == "1"
 MARKERS = (
     "slow: left to CI, and to `scripts/test --slow`",
@@ -45,13 +46,11 @@ def pytest_collection_finish():
 
 def pytest_generate_tests(metafunc):
     if "engine" in metafunc.fixturenames:
-        engines = ["sqlite", "postgres"]
-        marked = metafunc.definition.get_closest_marker
-        only = [name for name in engines if marked(f"{name}_only")]
+        # The closest marker decides, so a test's own outranks its module's.
+        marked = (ENGINES[mark.name] for mark in metafunc.definition.iter_markers() if mark.name in ENGINES)
         # Stories are many and ten times as slow on PostgreSQL, so there they run by choice.
-        if "world" in metafunc.fixturenames and not (marked("both_engines") or EVERY_STORY_ON_POSTGRES):
-            engines = ["sqlite"]
-        metafunc.parametrize("engine", only or engines)
+        is_story = "world" in metafunc.fixturenames and not EVERY_STORY_ON_POSTGRES
+        metafunc.parametrize("engine", next(marked, ENGINES["sqlite_only" if is_story else "both_engines"]))
 
 
 @pytest.hookimpl(wrapper=True)
