@@ -54,7 +54,9 @@ def _doubt(tx: Tx, intent: Intent) -> None:
 def _intend(tx: Tx, purpose: str, params: dict[str, Any]) -> Intent:
     tx.lock(f"intent {purpose}")
     intent = tx.get(Intent, purpose)
-    if intent is None or intent.expires_at <= tx.now:
+    # A customer is replaced only once Stripe has deleted it, and whatever was made for it went with it.
+    is_for_another = intent and intent.params.get("customer_id") != params.get("customer_id")
+    if intent is None or intent.expires_at <= tx.now or is_for_another:
         forget(tx, purpose)
         intent = Intent(purpose, tx.new_id(), params, tx.now + KEY_LIFE_SECONDS)
         tx.add(intent)
