@@ -80,7 +80,7 @@ def suspend(tx: Tx, config: Config, pubkey: str, cause: SuspensionCause) -> None
     tx.change(Tenant, pubkey, suspended_at=tx.now, suspension_cause=cause, paid_until=None, **in_hand)
     activity.record(tx, pubkey, "tenant_suspended", "tenant", pubkey, cause=cause)
     update_relay_statuses(tx, config, pubkey)
-    notify(tx, pubkey, "suspended", tx.now, suspended_at=tx.now)
+    notify(tx, pubkey, "suspended", tx.new_id(), suspended_at=tx.now)  # two can fall in one second
     log.info("tenant_suspended", tenant=pubkey, cause=cause)
 
 
@@ -157,5 +157,5 @@ def _restore(tx: Tx, config: Config, pubkey: str) -> None:
     tx.change(Tenant, pubkey, suspended_at=None, suspension_cause=None, resuming_since=None, past_due_at=None)
     activity.record(tx, pubkey, "tenant_restored", "tenant", pubkey)
     update_relay_statuses(tx, config, pubkey)
-    notify(tx, pubkey, "restored", suspended_at, suspended_at=suspended_at)
+    notify(tx, pubkey, "restored", tx.new_id(), suspended_at=suspended_at)
     log.info("tenant_restored", tenant=pubkey)

@@ -3,6 +3,10 @@
 import pytest
 
 from caravel_billing.base.clock import DAY, HOUR, MINUTE
+from caravel_billing.core.collection import dunning
+from caravel_billing.store.records import Notice
+from caravel_billing.work.queue import mark_tenant_due
+from tests import stories
 from tests.stories import bill_by_hand, open_invoice, past_due, period_end, subscriber, suspended
 from tests.world import GOOD_CARD, MONTH
 
@@ -220,3 +224,13 @@ async def test_a_tenant_who_cannot_be_messaged_is_still_suspended(world):
     relay = await world.add_relay(tenant)
     await world.advance(days=1)
     assert (await world.status(relay), await world.failing_work()) == ("delinquent", {})
+
+
+async def test_each_suspension_is_told_though_two_fall_in_one_second(world):
+    tenant, _ = await stories.subscriber(world, card=GOOD_CARD)
+    for _ in range(2):
+        await world.db.write(dunning.suspend, world.config, tenant, "overdue")
+        await world.db.write(mark_tenant_due, tenant)  # nothing is overdue, so their pass restores them
+        await world.settle()
+    kinds = [each.kind for each in await world.stored(Notice)]
+    assert kinds == ["suspended", "restored"] * 2
