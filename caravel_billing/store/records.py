@@ -43,6 +43,7 @@ class Tenant:
     resuming_since: int | None = None
     stripe_credit: int = 0  # their Stripe customer balance, as last read; positive is in their favour
     credit_unverified: bool = False  # it may have changed since
+    credit_handed_back: int = 0  # by voids since then
     unreachable_since: int | None = None  # they list no nostr relay for DMs
     burst_began_ms: int | None = None  # the first and the latest of a run of relay changes
     changed_at_ms: int | None = None

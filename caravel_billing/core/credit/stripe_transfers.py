@@ -13,12 +13,9 @@ from caravel_billing.gateways.stripe.values import BalanceChange, StripeNotFound
 from caravel_billing.store.credit_records import CASH, Spending, spendings
 from caravel_billing.store.records import Tenant
 from caravel_billing.store.transaction import Tx
-from caravel_billing.store.work_records import Setting, settings
 from caravel_billing.work import intents
 
 log = structlog.get_logger()
-
-_HANDED_BACK = "handed_back:"  # and a customer's id; a setting, until their balance is next read
 
 
 async def place(transfer: Spending, context: PassContext) -> None:
@@ -56,21 +53,23 @@ async def verify(context: PassContext) -> None:
     await context.write(_compare, context.pubkey, customer_id, changes)
 
 
-def note_handed_back(tx: Tx, customer_id: str, amount: int) -> None:
+def note_handed_back(tx: Tx, pubkey: str, customer_id: str, amount: int) -> None:
     """A void returns the credit that its invoice used. A deleted customer's balance cannot be read for it."""
-    tx.put_setting(_HANDED_BACK + customer_id, str(_take_handed_back(tx, customer_id) + amount))
-
-
-def _take_handed_back(tx: Tx, customer_id: str) -> int:
-    if amount := tx.setting(_HANDED_BACK + customer_id):
-        tx.remove(Setting, settings.c.name == _HANDED_BACK + customer_id)
-    return int(amount or 0)
+    tenant = get_tenant(tx, pubkey)
+    if tenant.stripe_customer_id == customer_id:
+        tx.change(Tenant, pubkey, credit_handed_back=tenant.credit_handed_back + amount)
+    else:
+        _add_to_cash(tx, pubkey, customer_id, amount)
 
 
 def move_to_cash(tx: Tx, pubkey: str, customer_id: str) -> None:
     """The credit of a customer who has been deleted is still the tenant's."""
-    credit = get_tenant(tx, pubkey).stripe_credit + _take_handed_back(tx, customer_id)
-    tx.change(Tenant, pubkey, stripe_credit=0)
+    tenant = get_tenant(tx, pubkey)
+    tx.change(Tenant, pubkey, stripe_credit=0, credit_handed_back=0)
+    _add_to_cash(tx, pubkey, customer_id, tenant.stripe_credit + tenant.credit_handed_back)
+
+
+def _add_to_cash(tx: Tx, pubkey: str, customer_id: str, credit: int) -> None:
     if credit > 0:
         ledger.post(
             tx,
@@ -89,7 +88,7 @@ def _compare(tx: Tx, pubkey: str, customer_id: str | None, changes: Sequence[Bal
     )
     if customer_id is None:
         return
-    _take_handed_back(tx, customer_id)
+    tx.change(Tenant, pubkey, credit_handed_back=0)
     theirs = {each.reference: each for each in changes if (each.reference or "").startswith(spending.PREFIX)}
     for transfer in tx.find(Spending, spendings.c.tenant == pubkey, spendings.c.kind == "transfer"):
         arrived = theirs.pop(transfer.id, None) is not None

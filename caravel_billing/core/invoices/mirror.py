@@ -103,7 +103,7 @@ def save_invoice(tx: Tx, old: Invoice | None, new: Invoice) -> None:
         tx.change(Tenant, new.tenant, credit_unverified=True)
     if new.status == "void" and not new.missing:
         if before != "draft" and new.customer and new.credit_used > 0:
-            stripe_transfers.note_handed_back(tx, new.customer, new.credit_used)
+            stripe_transfers.note_handed_back(tx, new.tenant, new.customer, new.credit_used)
         _return_coupons(tx, new.id)  # cash went to the customer balance, which Stripe gives back by itself
     if before == "draft" and new.status != "open":
         _record(tx, "invoice_opened", new)

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from caravel_billing.core.credit.stripe_transfers import move_to_cash
 from caravel_billing.core.services import Services
+from caravel_billing.core.tenants import hints
 from caravel_billing.core.tenants.account import get_tenant
 from caravel_billing.gateways.stripe.values import StripeNotFound, StripeRefused
 from caravel_billing.store.records import Tenant
@@ -40,6 +41,7 @@ def forget_customer(tx: Tx, pubkey: str, customer_id: str) -> None:
         move_to_cash(tx, pubkey, customer_id)
         tx.change(Tenant, pubkey, stripe_customer_id=None)
         intents.forget(tx, f"customer:{pubkey}")
+        hints.ask(tx, pubkey, hints.REFRESH)  # events about that customer no longer lead to the tenant
 
 
 async def with_customer(services: Services, pubkey: str, call: Callable[[str], Awaitable[T]]) -> T:

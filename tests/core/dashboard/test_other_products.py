@@ -4,6 +4,8 @@ import pytest
 
 from caravel_billing.base.clock import DAY, HOUR
 from caravel_billing.core.invoices.mirror import mirrored_invoice
+from caravel_billing.core.subscriptions.customers import portal_url
+from tests import stories
 from tests.core.dashboard.acting import (
     ANY_WEBHOOKS,
     MID_JUNE,
@@ -183,6 +185,20 @@ async def test_the_credit_of_a_customer_that_is_deleted_pays_the_next_invoice(wo
     await world.advance(HOUR)
     assert (await world.status("r0"), await held(world, tenant)) == ("active", 0)
     assert world.paid_in_all == about(2500 + 1250)
+
+
+@pytest.mark.parametrize("is_replaced", [False, True])
+async def test_credit_that_a_void_hands_back_outlives_the_customer(world, is_replaced):
+    tenant = await tenant_with(world, "growth", at=JUNE, wallet="ok", sats=25_000)
+    await switch_off_at(world, MID_JUNE)
+    await world.switch_on("r0")  # 1250 of credit pays half of a first invoice
+    customer, invoice = await world.customer(tenant), await stories.open_invoice(world, tenant)
+    world.stripe.call("POST", f"/v1/invoices/{invoice}/void")
+    world.stripe.call("DELETE", f"/v1/customers/{customer}")
+    if is_replaced:
+        await portal_url(world.services, tenant, None)
+    await world.advance(60)
+    assert await held(world, tenant) == about(1250)
 
 
 @ANY_WEBHOOKS
