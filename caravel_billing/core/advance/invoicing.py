@@ -113,12 +113,12 @@ def _check_unbilled(tx: Tx, config: Config, pubkey: str) -> None:
     current, invoice = account.subscription, account.increase_invoice
     assert current
     tx.change(Tenant, pubkey, unbilled_unchecked=False)
-    exposure = measure(tx, config, account, without=invoice.id if invoice else None)
-    if invoice is None and exposure.to_invoice:
+    exposure = measure(tx, config, account)
+    if exposure.to_invoice and exposure.needs_invoice(invoice):
         issue(
             tx, config, pubkey, exposure.to_invoice, [exposure.line(current.id)], subscription_id=current.id
         )
-    elif invoice and exposure.to_invoice is None:
+    elif invoice and measure(tx, config, account, without=invoice.id).to_invoice is None:
         tx.change(Invoice, invoice.id, withdrawn=True)
 
 

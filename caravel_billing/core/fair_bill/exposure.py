@@ -12,7 +12,7 @@ from caravel_billing.core.fair_bill.worth import Period, period_at, total, worth
 from caravel_billing.core.tenants.account import Account
 from caravel_billing.gateways.invoice_backend import Line
 from caravel_billing.store.period_records import ClosedPeriod
-from caravel_billing.store.records import InvoiceReason
+from caravel_billing.store.records import Invoice, InvoiceReason
 from caravel_billing.store.transaction import Tx
 
 
@@ -22,6 +22,12 @@ class Exposure:
     is_known: bool  # the period's own invoice has reached us, or it has none
     unbilled: int  # by the period's end if nothing changes, with the relays that are pending
     to_invoice: InvoiceReason | None
+
+    def needs_invoice(self, latest: Invoice | None) -> bool:
+        """Beside one that is open, only what is served can pass the limit again. An order waits its turn."""
+        if latest is None:
+            return self.to_invoice is not None
+        return self.to_invoice == "increase" and latest.status != "draft" and not latest.withdrawn
 
     def line(self, subscription_id: str) -> Line:
         start, end = self.period.start, self.period.end

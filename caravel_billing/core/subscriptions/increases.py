@@ -26,7 +26,8 @@ def steps(config: Config, account: Account, now: int) -> Iterator[Step]:
         return
     if current.status == "incomplete" or (account.first_invoice and account.first_invoice.status != "paid"):
         return  # a change replaces the first invoice
-    if account.increase_invoice or not sync.edits_needed(config, account):
+    is_drafting = account.increase_invoice is not None and account.increase_invoice.status == "draft"
+    if is_drafting or not sync.edits_needed(config, account):
         yield Step("check what is unbilled", _check, debounced_at(tenant))
 
 
@@ -42,7 +43,7 @@ async def _check(context: PassContext) -> None:
     if not exposure.is_known:
         raise Unavailable(f"Stripe shows no invoice yet for the present period of {subscription.id}.")
     draft = context.account.increase_invoice
-    if draft is None:
+    if draft is None or draft.status != "draft":
         # Not Stripe's `always_invoice`, which would charge the card before the wallet is asked.
         reference = f"{exposure.to_invoice}:{subscription.id}"
         await corrections.own_draft(
@@ -56,7 +57,7 @@ def _decide(tx: Tx, config: Config, pubkey: str) -> Exposure | None:
     """Gives the exposure where a draft is to be made or completed. Otherwise the check is over."""
     account = load_account(tx, pubkey)
     invoice, exposure = account.increase_invoice, measure(tx, config, account)
-    if invoice is None and exposure.to_invoice:
+    if exposure.needs_invoice(invoice):
         return exposure
     if invoice and measure(tx, config, account, without=invoice.id).to_invoice is None:
         tx.change(Invoice, invoice.id, withdrawn=True)

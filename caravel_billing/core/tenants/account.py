@@ -47,8 +47,8 @@ class Account:
 
     @property
     def increase_invoice(self) -> r.Invoice | None:
-        """The one that bills an increase at once, until it is settled."""
-        return next((each for each in self.invoices if each.reason in r.FOR_AN_INCREASE), None)
+        """The latest that bills an increase at once, until it is settled."""
+        return next((each for each in reversed(self.invoices) if each.reason in r.FOR_AN_INCREASE), None)
 
     @property
     def subscription(self) -> r.Subscription | None:

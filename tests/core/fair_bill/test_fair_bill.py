@@ -9,6 +9,7 @@ from caravel_billing.operations.period_statements import ended_periods, explain
 from caravel_billing.store.period_records import ClosedPeriod, closed_periods
 from caravel_billing.store.records import Invoice
 from tests import stories
+from tests.core.fair_bill.openings import about, pay_at, two_more
 from tests.world import BAD_CARD, GOOD_CARD, MONTH, START
 
 MAY = START + MONTH
@@ -172,6 +173,22 @@ async def test_a_large_increase_is_invoiced_at_once_with_23_hours_to_pay(world):
     assert await world.status("g0") == "active"
     await world.advance(2 * HOUR)
     assert (await world.status("g0"), await world.status("r0")) == ("delinquent", "delinquent")
+
+
+@pytest.mark.parametrize(
+    "mode", ["subscription", pytest.param("advance", marks=pytest.mark.config({"billing.mode": "advance"}))]
+)
+async def test_a_second_increase_is_invoiced_while_the_first_is_unpaid(world, mode):
+    tenant = await tenant_with(world, "basic", wallet="ok", sats=5000)
+    await two_more(world, tenant)
+    await world.advance_to(MAY + DAY + 12 * HOUR - 1)
+    for name in ("g2", "g3"):
+        await world.commands.create_relay(tenant=tenant, subdomain=name, plan="growth", id=name)
+    await world.advance(60)
+    assert sorted(await owed(world)) == [about(4758), about(4839)]  # 2 * 2500 * 29.5/31, and * 30/31
+    await pay_at(world, MAY + DAY + 13 * HOUR)
+    await world.advance_to(JUNE + HOUR)
+    assert await owed(world) == [about(10_500)]
 
 
 async def test_a_large_increase_that_is_paid_is_not_billed_again(world):
