@@ -11,7 +11,15 @@ import anyio
 from benchmarks.figures import Options
 
 # Each module has `async def measure(options) -> list[Figure]`. The number is its limit in minutes.
-BENCHMARKS = {"webhooks": 15, "requests": 10, "sweep": 15, "renewals": 60, "scale": 30, "reads": 15}
+BENCHMARKS = {
+    "webhooks": 15,
+    "requests": 10,
+    "sweep": 15,
+    "renewals": 60,
+    "scale": 30,
+    "reads": 15,
+    "gate": 15,
+}
 
 
 async def run(name: str, options: Options) -> bool:

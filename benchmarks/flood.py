@@ -4,6 +4,7 @@ import re
 import selectors
 import socket
 import statistics
+import sys
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,7 +24,7 @@ class Flood:
 
 
 def flood(port: int, requests: Sequence[bytes]) -> Flood:
-    """Each connection sends the next request as soon as its last is answered. Any answer but 200 raises."""
+    """Each connection sends the next request as soon as its last is answered. Any failure raises."""
     unsent = iter(requests)
     sent_at: dict[socket.socket, float] = {}
     answers = {socket.create_connection((HOST, port)): b"" for _ in range(CONNECTIONS)}
@@ -59,10 +60,17 @@ def _is_whole(answer: bytes) -> bool:
     head, gap, body = answer.partition(b"\r\n\r\n")
     if not gap:
         return False
+    if head.startswith(b"HTTP/1.1 204"):
+        return True
     length = _LENGTH.search(head)
     if not length or not head.startswith(b"HTTP/1.1 200"):
         raise RuntimeError(f"A request was answered with {answer!r}.")
     return len(body) >= int(length[1])
+
+
+def bare_command(port: int) -> list[str]:
+    flags = f"--host {HOST} --port {port} --http httptools --lifespan off --no-access-log --no-proxy-headers"
+    return [sys.executable, "-m", "uvicorn", "benchmarks.flood:bare_endpoint", *flags.split()]
 
 
 async def bare_endpoint(_scope: Scope, receive: Receive, send: Send) -> None:

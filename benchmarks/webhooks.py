@@ -1,7 +1,6 @@
 """Signed webhooks, answered once on disk: the daemon on both databases, the peer, and a bare endpoint."""
 
 import json
-import sys
 import time
 import tomllib
 from collections import defaultdict
@@ -16,7 +15,7 @@ import tomli_w
 from sqlalchemy import Column, func, select, text
 
 from benchmarks.figures import Figure, Options
-from benchmarks.flood import HOST, Flood, flood
+from benchmarks.flood import HOST, Flood, bare_command, flood
 from benchmarks.processes import daemon_command, serving
 from caravel_billing.base.clock import Clock
 from caravel_billing.sandbox.assembly import Sandbox, open_sandbox
@@ -125,9 +124,7 @@ def _our_figures(engine: str, worked: Sequence[Worked], peers: Sequence[Flood]) 
 
 async def _bare(bench: Bench) -> Flood:
     port = free_port()
-    flags = f"--host {HOST} --port {port} --http httptools --lifespan off --no-access-log --no-proxy-headers"
-    command = [sys.executable, "-m", "uvicorn", "benchmarks.flood:bare_endpoint", *flags.split()]
-    async with serving(command, f"http://{HOST}:{port}", bench.folder / "bare.log"):
+    async with serving(bare_command(port), f"http://{HOST}:{port}", bench.folder / "bare.log"):
         await bench.send(port, bench.warm_up)
         return await bench.send(port, bench.load)
 

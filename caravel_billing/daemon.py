@@ -17,6 +17,7 @@ from caravel_billing.core.passes.runner import run_pass
 from caravel_billing.core.services import Services
 from caravel_billing.core.tenants.activity import ANNOUNCE
 from caravel_billing.core.tenants.config_check import check_compatibility, record_currency
+from caravel_billing.core.tenants.name_survey import claim_names
 from caravel_billing.core.tenants.notify import DIGESTS, NOTICES
 from caravel_billing.core.usage.schedules import usage_schedules
 from caravel_billing.gateways.nostr.profile import publish_profile
@@ -85,6 +86,7 @@ class Daemon:
         with db.as_daemon() as is_alone:
             if is_alone:
                 await db.write(queue.release_all)
+            await db.write(claim_names, self.services.config)  # before the gate reads them
             try:
                 await self._run_tasks(on_ready or (lambda: None))
             except* BillingError as errors:

@@ -62,6 +62,14 @@ app.add_typer(mode.app, name="mode")
 app.add_typer(db.app, name="db")
 
 
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        from importlib.metadata import version
+
+        print(f"caravel-billing {version('caravel-billing')}")
+        raise typer.Exit
+
+
 @app.callback()
 def choose_config(
     context: typer.Context,
@@ -69,6 +77,9 @@ def choose_config(
         Path | None,
         typer.Option(metavar="PATH", help="The configuration. Else $CARAVEL_CONFIG, else ./config.toml."),
     ] = None,
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
 ) -> None:
     """Bills the tenants of a nostr relay host, by Lightning and by card."""
     context.obj = config

@@ -1,17 +1,25 @@
 """`relays`: what is being sold."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from caravel_billing.cli import arguments
-from caravel_billing.cli.bootstrap import configure
-from caravel_billing.cli.output import JsonOption
+from caravel_billing.cli.bootstrap import configure, with_database
+from caravel_billing.cli.output import JsonOption, print_fields, print_json
 
 if TYPE_CHECKING:
+    from caravel_billing.config import Config
     from caravel_billing.store.records import Relay
+    from caravel_billing.store.transaction import Tx
 
-app = typer.Typer(no_args_is_help=True, help="List relays.")
+app = typer.Typer(no_args_is_help=True, help="List, add, change and import relays.")
+
+RelayArgument = Annotated[str, typer.Argument(help="The relay's id or subdomain.")]
+PlanArgument = Annotated[str, typer.Argument(help="The id of a plan, which may be a private one.")]
+NameArgument = Annotated[str, typer.Argument(help="A subdomain, or with a dot a whole host name.")]
 
 
 @app.command("list")
@@ -31,6 +39,151 @@ def list_relays(
     where = [relays.c.status == status] if status else []
     row = (lambda relay: RelayView.model_validate(relay).model_dump()) if as_json else _row
     print_list(configure(context), Relay, where, row, tenant=tenant, as_json=as_json)
+
+
+@app.command()
+def add(
+    context: typer.Context,
+    tenant: arguments.TenantArgument,
+    subdomain: NameArgument,
+    plan: PlanArgument,
+    admin: arguments.AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Add a relay, and its tenant if they are new. It is billed from now."""
+    from caravel_billing.base.keys import parse_pubkey
+    from caravel_billing.operations import relay_actions
+
+    _change(context, relay_actions.add, [parse_pubkey(tenant), subdomain, plan], admin, as_json)
+
+
+@app.command("set-plan")
+def set_plan(
+    context: typer.Context,
+    relay: RelayArgument,
+    plan: PlanArgument,
+    admin: arguments.AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Move a relay to another plan, from now."""
+    from caravel_billing.operations import relay_actions
+
+    _change(context, relay_actions.set_plan, [relay, plan], admin, as_json)
+
+
+@app.command()
+def rename(
+    context: typer.Context,
+    relay: RelayArgument,
+    subdomain: NameArgument,
+    admin: arguments.AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Give a relay another name. Behind a gate, its tenant keeps the old one too."""
+    from caravel_billing.operations import relay_actions
+
+    _change(context, relay_actions.rename, [relay, subdomain], admin, as_json)
+
+
+@app.command()
+def off(
+    context: typer.Context,
+    relay: RelayArgument,
+    admin: arguments.AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Switch a relay off. It is then neither served nor billed."""
+    from caravel_billing.operations import relay_actions
+
+    _change(context, relay_actions.switch_off, [relay], admin, as_json)
+
+
+@app.command()
+def on(
+    context: typer.Context,
+    relay: RelayArgument,
+    admin: arguments.AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Switch a relay on again."""
+    from caravel_billing.operations import relay_actions
+
+    _change(context, relay_actions.switch_on, [relay], admin, as_json)
+
+
+@app.command()
+def synced(
+    context: typer.Context,
+    relay: RelayArgument,
+    error: Annotated[str | None, typer.Option(metavar="TEXT", help="Why it could not be set up.")] = None,
+    admin: arguments.AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Say that a relay has been set up, or could not be. This answers an order."""
+    from caravel_billing.operations import relay_actions
+
+    _change(context, relay_actions.report_sync, [relay, error], admin, as_json)
+
+
+@app.command()
+def show(context: typer.Context, relay: RelayArgument, as_json: JsonOption = False) -> None:
+    """Show a relay, and whether the gate lets it be served."""
+    from caravel_billing.operations.relay_actions import find_relay
+
+    config = configure(context)
+    read = partial(_fields, config=config, as_json=as_json)
+    fields = with_database(config, lambda db: db.read(lambda tx: read(tx, find_relay(tx, config, relay))))
+    (print_json if as_json else print_fields)(fields)
+
+
+@app.command()
+def release(
+    context: typer.Context,
+    name: NameArgument,
+    admin: arguments.AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Free a host name for another tenant. Remove the old relay's data first, as the name leads to it."""
+    from caravel_billing.operations.relay_actions import release_name
+
+    who, config = arguments.admin_identity(admin), configure(context)
+    freed = with_database(config, lambda db: db.write(release_name, config, name, admin=who))
+    if as_json:
+        print_json({"name": freed.name, "tenant": freed.tenant, "relay": freed.relay})
+    else:
+        print(f"{freed.name} now leads to relay {freed.relay}." if freed.relay else f"{freed.name} is free.")
+
+
+def _change(
+    context: typer.Context, action: Callable[..., "Relay"], given: list[Any], admin: str | None, as_json: bool
+) -> None:
+    who, config = arguments.admin_identity(admin), configure(context)
+
+    def change(tx: "Tx") -> dict[str, object]:
+        return _fields(tx, action(tx, config, *given, admin=who), config, as_json)
+
+    (print_json if as_json else print_fields)(with_database(config, lambda db: db.write(change)))
+
+
+def _fields(tx: "Tx", relay: "Relay", config: "Config", as_json: bool) -> dict[str, object]:
+    from caravel_billing.base.host_names import full_host
+    from caravel_billing.core.tenants.names import name_of
+    from caravel_billing.store.name_records import HostName
+    from caravel_billing.web.views import RelayView
+
+    name = name_of(config, relay)
+    held = tx.get(HostName, name) if name else None
+    holds_name = held is None or held.relay == relay.id
+    host = name and full_host(name, config.gate.domain)
+    if as_json:
+        return RelayView.model_validate(relay).model_dump() | {"host": host, "holds_name": holds_name}
+    gate = "lets it through" if relay.status == "active" else f"refuses it, as it is {relay.status}"
+    return {
+        **{name.title(): value for name, value in _row(relay).items() if name != "synced"},
+        "Host": host,
+        "Gate": host and (gate if holds_name else "does not answer for it, as it does not hold its name"),
+        "Set-up": relay.sync_error and f"failed: {relay.sync_error}",
+    }
 
 
 def _row(relay: "Relay") -> dict[str, object]:

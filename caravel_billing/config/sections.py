@@ -15,6 +15,7 @@ from caravel_billing.config.values import (
     Choice,
     Currency,
     DatabaseUrl,
+    Domain,
     Duration,
     EncryptionKey,
     Name,
@@ -147,6 +148,14 @@ class Stream(Section):
     platform_pubkeys: Several[Pubkey] = ()
 
 
+class Gate(Section):
+    domain: Domain = ""
+    reserved_names: Several[Choice[Text]] = (
+        *("www", "mail", "smtp", "imap", "ftp", "ns1", "ns2", "autoconfig", "autodiscover", "mta-sts"),
+        *("admin", "api", "app", "billing", "pay", "account", "login", "status", "support", "help", "docs"),
+    )
+
+
 class Plan(Section):
     id: Name
     name: Prose = Field(default_factory=lambda plan: str(plan.get("id", "")).title())
@@ -213,6 +222,7 @@ class Config(Section):
     lightning: Lightning = Lightning()
     nostr: Nostr = Nostr()
     stream: Stream = Stream()
+    gate: Gate = Gate()
     plans: tuple[Plan, ...] = (Plan(id="free"), Plan(id="basic", amount=500), Plan(id="growth", amount=2500))
     addons: tuple[Addon, ...] = ()
     meters: tuple[Meter, ...] = ()

@@ -13,6 +13,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, Validati
 from caravel_billing.base import keys, nwc_url
 from caravel_billing.base.clock import DAY, HOUR, MINUTE
 from caravel_billing.base.errors import InvalidInput
+from caravel_billing.base.host_names import is_host, plain_host
 from caravel_billing.base.money import SAT, parse_amount, plain_number
 
 T = TypeVar("T")
@@ -189,6 +190,13 @@ def _name(text: str) -> str:
     return text
 
 
+def _domain(text: str) -> str:
+    host = plain_host(text).removeprefix("*").removeprefix(".")
+    if not is_host(host):
+        raise InvalidInput('is not a domain: write it as "relays.example.com"')
+    return host
+
+
 Several = Annotated[tuple[T, ...], BeforeValidator(listed)]
 Text = Annotated[str, BeforeValidator(unquoted)]
 Choice = Annotated[T, BeforeValidator(_lower_case)]
@@ -204,6 +212,7 @@ NostrSecret = Annotated[SecretStr, _text(keys.parse_secret, optional=True)]
 RelayUrl = Annotated[str, _text(nwc_url.parse_relay_url)]
 WalletUrl = Annotated[SecretStr, _text(lambda text: nwc_url.parse_nwc_url(text).reveal(), optional=True)]
 WebUrl = Annotated[str, _text(_web_url, optional=True)]
+Domain = Annotated[str, _text(_domain, optional=True)]
 Origin = Annotated[str, _text(_origin)]
 DatabaseUrl = Annotated[SecretStr, _text(_database_url)]
 EncryptionKey = Annotated[SecretStr, _text(_encryption_key)]

@@ -107,6 +107,7 @@ class Relay:
     platform_seq: int = -1
     billing_seq: int = 0
     awaits_payment: bool = False
+    paid_until: int | None = None  # bought from an earlier system, so no time before this is billed
 
 
 relays = table(

@@ -12,12 +12,14 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from caravel_billing.core.passes.stripe_events import WebhookInbox
 from caravel_billing.core.services import Services
+from caravel_billing.core.tenants.gate import Gate
 from caravel_billing.web import (
     addons,
     cards,
     checkouts,
     credit,
     feed,
+    gate,
     health,
     identity,
     invoices,
@@ -52,15 +54,15 @@ ROUTERS = (
 
 
 class _App(FastAPI):
-    take_webhook: ASGIApp
+    ahead: dict[str, ASGIApp]  # by path: the routes that are too busy for the router and its guards
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        is_webhook = scope["type"] == "http" and scope["path"] == webhook.PATH
-        await (self.take_webhook if is_webhook else super().__call__)(scope, receive, send)
+        route = self.ahead.get(scope["path"]) if scope["type"] == "http" else None
+        await (route or super().__call__)(scope, receive, send)
 
     def openapi(self) -> dict[str, Any]:
         document = super().openapi()
-        document["paths"][webhook.PATH] = webhook.OPENAPI_PATH
+        document["paths"] |= {webhook.PATH: webhook.OPENAPI_PATH, **gate.OPENAPI_PATHS}
         return document
 
 
@@ -88,7 +90,11 @@ def build_app(
         ],
     )
     inbox = WebhookInbox(services, on_flood=worker.yield_to_webhooks) if worker else WebhookInbox(services)
-    app.take_webhook = webhook.taking_webhooks(inbox if services.config.mode.uses_stripe else None)
+    app.state.gate = Gate(services.config, services.db)
+    app.ahead = {
+        webhook.PATH: webhook.taking_webhooks(inbox if services.config.mode.uses_stripe else None),
+        **gate.answering_proxies(services.config, app.state.gate),
+    }
     app.state.services = services
     app.state.worker = worker
     app.state.stopping = stopping or anyio.Event()

@@ -20,8 +20,10 @@ async def serve(
     services: Services, *, on_ready: Callable[[], object], stopping: anyio.Event, worker: Worker | None = None
 ) -> None:
     """Calls `on_ready` once requests are being taken, and returns soon after `stopping` is set."""
+    app = build_app(services, stopping, worker)
+    await app.state.gate.catch_up()
     config = uvicorn.Config(
-        build_app(services, stopping, worker),
+        app,
         http="httptools",
         ws="none",
         lifespan="off",
@@ -41,6 +43,7 @@ async def serve(
         try:
             async with background_tasks() as tasks:
                 tasks.start_soon(server.main_loop)
+                tasks.start_soon(app.state.gate.follow)
                 on_ready()
                 await stopping.wait()
         finally:

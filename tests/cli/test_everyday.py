@@ -1,6 +1,7 @@
 import io
 import json
 import sys
+from importlib.metadata import version
 
 import anyio
 import pytest
@@ -13,6 +14,7 @@ from caravel_billing.core.passes import stripe_events
 from caravel_billing.gateways.nostr.stream import StreamEvent
 from caravel_billing.store.records import Relay
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.work_records import AdminAction
 from caravel_billing.stream import inbound
 from tests import stories
 from tests.config.samples import PUBKEY, write_config
@@ -113,3 +115,19 @@ def test_progress_is_shown_only_on_a_terminal(monkeypatch, is_terminal):
     with showing_progress():
         progress.advance("Tenants checked", 1_200)
     assert "Tenants checked: 1,200" in screen.getvalue() if is_terminal else screen.getvalue() == ""
+
+
+async def test_relays_are_run_by_commands_alone(world, run, tmp_path, database_url):
+    write_config(tmp_path, {"database.url": database_url, "gate.domain": "relays.invalid"})
+    tenant = await world.add_tenant(wallet="ok")
+    added = await run("relays", "add", tenant, "wss://One.relays.invalid/", "basic", "--json")
+    assert (added["subdomain"], added["host"], added["status"]) == ("one", "one.relays.invalid", "active")
+    await run("relays", "set-plan", "one", "growth")
+    await world.advance(2)
+    assert (await world.quantities(tenant), world.paid_in_all) == ({2500: 1}, 2500)
+    assert "Gate refuses it, as it is inactive" in await run("relays", "off", added["id"])
+    await run("relays", "on", "one.relays.invalid")
+    assert "Plan growth Status active" in await run("relays", "show", "ONE")
+    logged = [each.action for each in await world.stored(AdminAction)]
+    assert logged == ["create_relay", "update_relay", "deactivate_relay", "reactivate_relay"]
+    assert await run("--version") == f"caravel-billing {version('caravel-billing')}"

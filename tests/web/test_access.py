@@ -18,6 +18,8 @@ OWNER = (401, 403, 200, 200)
 ADMIN = (401, 403, 403, 200)
 ACCESS = {
     "POST /stripe/webhook": (400, 400, 400, 400),  # only Stripe's signature counts
+    "GET /gate": (403, 403, 403, 403),  # only a host counts
+    "GET /gate/certificate": (403, 403, 403, 403),
     "GET /healthz": ANYONE,
     "GET /readyz": ANYONE,
     "GET /metrics": ADMIN,
@@ -168,4 +170,7 @@ async def test_odd_input_is_never_our_fault(api, document, routes, prepare, admi
             calls += [(path, body | {field: odd}) for field in fields for odd in ODD_VALUES]
         for odd_path, odd_body in calls:
             response = await api.call(admin, method, odd_path, odd_body, KEYED)
-            assert response.is_success or refusal(response)[0] < 500, f"{odd_path:.99} {odd_body!r:.99}"
+            is_plain = template.startswith("/gate") and response.status_code == 403
+            assert response.is_success or is_plain or refusal(response)[0] < 500, (
+                f"{odd_path:.99} {odd_body!r:.99}"
+            )

@@ -48,10 +48,17 @@ def steps(config: Config, account: Account, *, is_synced: bool) -> Iterator[Step
             yield from _payment_steps(config, account, order, relay, is_paid)
         elif relay.synced:
             yield _step(config, order, "complete", _complete)
+        elif _needs_no_answer(config) and not (relay.sync_error or order.error):
+            yield _step(config, order, "complete", _complete, (order.asked_at or 0) + LONGEST_WAIT_SECONDS)
         else:
             is_last = order.asks > RETRIES
             due_at = 0 if is_last and relay.sync_error else (order.asked_at or 0) + wait_seconds(order.asks)
             yield _step(config, order, *(("fail", _fail) if is_last else ("provision", _provision)), due_at)
+
+
+def _needs_no_answer(config: Config) -> bool:
+    """Behind a gate there may be no platform, so only a report of failure fails an order."""
+    return bool(config.gate.domain) and not config.stream.relays
 
 
 def is_paid_for(account: Account, *, is_synced: bool) -> bool:

@@ -6,10 +6,10 @@ from caravel_billing.base.clock import DAY, add_months
 from caravel_billing.base.errors import InvalidInput, NotFound
 from caravel_billing.base.validation import one_line
 from caravel_billing.config import Config
-from caravel_billing.core.tenants import activity
+from caravel_billing.core.tenants import activity, names
 from caravel_billing.core.tenants.account import ensure_tenant, get_tenant, load_relays
 from caravel_billing.core.tenants.relay_status import status_of
-from caravel_billing.core.tenants.trial_start import begin_trial
+from caravel_billing.core.tenants.trial_start import begin_trial, note_trial_name
 from caravel_billing.store.credit_records import Coupon, coupons
 from caravel_billing.store.order_records import Order
 from caravel_billing.store.records import (
@@ -127,6 +127,8 @@ def save_relay(
         tx.add(new)
     else:
         tx.save(new)
+    names.note_relay(tx, config, old, new)
+    note_trial_name(tx, config, new)
     _record(tx, activity_type, new, at, **details)
     if old is None or (old.plan, old.switched_on) != (new.plan, new.switched_on):
         note_change(tx, tenant)

@@ -11,6 +11,7 @@ from caravel_billing.base.clock import Clock, day_in_words
 from caravel_billing.base.errors import ConfigError, InvalidInput, Unavailable
 from caravel_billing.config import Config
 from caravel_billing.core.tenants.config_check import check_compatibility
+from caravel_billing.core.tenants.name_survey import find_clashes
 from caravel_billing.core.usage import price
 from caravel_billing.operations import price_preview
 from caravel_billing.operations.doctor.finding import CONFIG, Finding
@@ -64,6 +65,9 @@ def _stored_faults(tx: Tx, config: Config) -> Iterator[Finding]:
         cure = "put the old key back in database.encryption_keys"
         yield Finding("encryption keys", "failed", "no key opens a tenant's stored wallet", cure)
     yield from _price_changes(tx, config)
+    for clash in find_clashes(tx, config):
+        cure = f"rename that relay, or run `caravel-billing relays release {clash.held.name}`"
+        yield Finding("host name", "warning", clash.in_words(config), cure)
     if (stored := tx.setting(price.SETTING)) is not None:
         try:
             price.checked_price(config, stored, "database")

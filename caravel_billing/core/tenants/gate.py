@@ -1,0 +1,93 @@
+"""Which hosts may be served. It is kept in memory, so that it is quick and outlasts a database outage."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import anyio
+import structlog
+from sqlalchemy import ColumnElement, func, select
+
+from caravel_billing.base.host_names import plain_host, short_name
+from caravel_billing.config import Config
+from caravel_billing.core.tenants import activity
+from caravel_billing.core.tenants.names import own_name
+from caravel_billing.store.database import Database, DatabaseUnavailable
+from caravel_billing.store.name_records import host_names
+from caravel_billing.store.records import activities, relays
+from caravel_billing.store.transaction import Tx
+
+log = structlog.get_logger()
+
+POLL_SECONDS = 0.5  # a command in another process sends no signal
+HOST_NAME = "host_name"  # the resource type of an activity about a name alone
+
+_Rows = Sequence[Sequence[Any]]
+
+
+class Gate:
+    def __init__(self, config: Config, db: Database) -> None:
+        self._domain = config.gate.domain
+        self._own_name = own_name(config)
+        self._db = db
+        self._plans: dict[str, str | None] = {}  # by name; None for a relay that is not served
+        self._cursor: int | None = None
+
+    @property
+    def is_loaded(self) -> bool:
+        return self._cursor is not None
+
+    def plan_served_at(self, host: str) -> str | None:
+        return self._plans.get(self._name(host))
+
+    def may_have_certificate(self, host: str) -> bool:
+        """Also while suspended: its owner could not read the refusal otherwise, and a stranger could tell."""
+        return self._name(host) in self._plans or self._name(host) == self._own_name
+
+    async def catch_up(self) -> None:
+        self._cursor, rows = await self._db.read(_changes_after, self._cursor)
+        plans: dict[str, str] = {}  # so that a plan's id is held once
+        for name, status, plan, awaits_payment in rows:
+            if status is None or awaits_payment:
+                self._plans.pop(name, None)
+            else:
+                self._plans[name] = plans.setdefault(plan, plan) if status == "active" else None
+
+    async def follow(self) -> None:
+        """Runs until cancelled."""
+        is_stale = False
+        while True:
+            changed = self._db.next_signal(activity.SIGNAL)
+            try:
+                await self.catch_up()
+                is_stale = False
+            except DatabaseUnavailable as error:
+                if not is_stale:
+                    log.warning("gate_is_stale", reason=str(error))
+                is_stale = True
+            await anyio.sleep(POLL_SECONDS / 10)  # a flood of activities is read in batches
+            with anyio.move_on_after(POLL_SECONDS):
+                await changed.wait()
+
+    def _name(self, host: str) -> str:
+        """A host without a dot is no relay's, though it may spell a subdomain."""
+        return short_name(host, self._domain) if "." in plain_host(host) else ""
+
+
+def _changes_after(tx: Tx, cursor: int | None) -> tuple[int, _Rows]:
+    latest = tx.scalar(select(func.coalesce(func.max(activities.c.id), 0)))
+    if latest == cursor:
+        return latest, []
+    if cursor is None or latest < cursor:  # the second after a backup was restored
+        return latest, _states(tx)
+
+    def named(column: ColumnElement[str], resource_types: Collection[str]) -> Any:
+        return select(column).where(activities.c.id > cursor, activities.c.resource_type.in_(resource_types))
+
+    of_tenants = host_names.c.tenant.in_(named(activities.c.tenant, ["relay"]))
+    by_name = host_names.c.name.in_(named(activities.c.resource_id, [HOST_NAME]))
+    return latest, [*_states(tx, of_tenants), *_states(tx, by_name)]
+
+
+def _states(tx: Tx, *where: ColumnElement[bool]) -> _Rows:
+    columns = (host_names.c.name, relays.c.status, relays.c.plan, relays.c.awaits_payment)
+    return tx.rows(select(*columns).outerjoin(relays, relays.c.id == host_names.c.relay).where(*where))
