@@ -94,12 +94,14 @@ class Crowd:
 
 
 @asynccontextmanager
-async def open_crowd(folder: Path, pubkeys: Sequence[str]) -> AsyncIterator[Crowd]:
+async def open_crowd(folder: Path, pubkeys: Sequence[str], **settings: object) -> AsyncIterator[Crowd]:
     await anyio.Path(folder).mkdir()
     lists = StripeLists()
     async with (
         loopback.serving(lists) as lists_url,
-        open_sandbox(folder, {"stripe.api_base": lists_url, **seeding.METERED}, with_daemon=False) as sandbox,
+        open_sandbox(
+            folder, {"stripe.api_base": lists_url, **seeding.METERED, **settings}, with_daemon=False
+        ) as sandbox,
     ):
         robot = sandbox.manifest.robot_pubkey
         model = model_subscription(sandbox.stand_ins.stripe, sandbox.config, robot)

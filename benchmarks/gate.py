@@ -25,7 +25,7 @@ async def measure(options: Options) -> list[Figure]:
     ]
     bare_port, rates = free_port(), {"bare endpoint": [], "gate": []}
     async with (
-        open_crowd(options.folder / "crowd", pubkeys, {"gate": {"domain": DOMAIN}}) as crowd,
+        open_crowd(options.folder / "crowd", pubkeys, gate={"domain": DOMAIN}) as crowd,
         crowd.daemon() as daemon,
         serving(bare_command(bare_port), f"http://{HOST}:{bare_port}", options.folder / "bare.log"),
     ):
