@@ -212,6 +212,7 @@ def _judge_period(service, period, charges):
     # What was billed before a void stands, as far as it was earned; and a debt stands until it is paid.
     voided_at = max([period.end, *(each.voided_at for each in charges if each.state == "forgiven")])
     ceiling = max(0, most - forgiven, min(most, _sum(charges, "paid", "open", before=voided_at + 1)))
+    ceiling = max(ceiling, min(most, paid))  # a cancellation's own credit comes after the period
     if period.resumes:  # credit had paid for these days, and a void hands that back rather than forgiving it
         voided = [each for each in charges if each.state == "forgiven" and each.is_correction]
         handed_back = sum(max(0, min(each.amount, each.credit_used)) for each in voided)

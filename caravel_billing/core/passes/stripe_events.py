@@ -12,6 +12,7 @@ from caravel_billing.base import metrics
 from caravel_billing.base.clock import DAY, MINUTE
 from caravel_billing.base.errors import Unavailable
 from caravel_billing.core.services import Services
+from caravel_billing.core.subscriptions.customers import tenants_of
 from caravel_billing.core.subscriptions.prices import check_named_prices
 from caravel_billing.core.tenants import security_log
 from caravel_billing.core.tenants.account import get_tenant
@@ -130,7 +131,7 @@ async def look_at_unassigned(services: Services, job: Job) -> None:
 
 
 def _assign(tx: Tx, customer_id: str, charge_id: str) -> None:
-    if pubkey := tx.scalar(select(tenants.c.pubkey).where(tenants.c.stripe_customer_id == customer_id)):
+    if pubkey := tenants_of(tx, [customer_id]).get(customer_id):
         ask(tx, pubkey, CHARGE, charge_id)
 
 

@@ -1,14 +1,16 @@
 """The tenant's Stripe customer, made when it is first needed."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from typing import TypeVar
+
+from sqlalchemy import select
 
 from caravel_billing.core.credit.stripe_transfers import move_to_cash
 from caravel_billing.core.services import Services
 from caravel_billing.core.tenants import hints
 from caravel_billing.core.tenants.account import get_tenant
 from caravel_billing.gateways.stripe.values import StripeNotFound, StripeRefused
-from caravel_billing.store.records import Tenant
+from caravel_billing.store.records import Tenant, invoices, tenants
 from caravel_billing.store.transaction import Tx
 from caravel_billing.work import intents
 
@@ -42,6 +44,17 @@ def forget_customer(tx: Tx, pubkey: str, customer_id: str) -> None:
         tx.change(Tenant, pubkey, stripe_customer_id=None)
         intents.forget(tx, f"customer:{pubkey}")
         hints.ask(tx, pubkey, hints.REFRESH)  # events about that customer no longer lead to the tenant
+
+
+def tenants_of(tx: Tx, customer_ids: Collection[str]) -> dict[str, str]:
+    """By customer. A charge can be disputed after its customer was deleted, so invoices count too."""
+    current = tenants.c.stripe_customer_id
+    found = tx.pairs(select(current, tenants.c.pubkey).where(current.in_(customer_ids)))
+    if unknown := sorted(set(customer_ids) - found.keys()):
+        found |= tx.pairs(
+            select(invoices.c.customer, invoices.c.tenant).where(invoices.c.customer.in_(unknown))
+        )
+    return found
 
 
 async def with_customer(services: Services, pubkey: str, call: Callable[[str], Awaitable[T]]) -> T:

@@ -4,17 +4,16 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 
-from sqlalchemy import select
-
 from caravel_billing.base.clock import DAY
 from caravel_billing.config import Config
 from caravel_billing.core.services import Services
+from caravel_billing.core.subscriptions.customers import tenants_of
 from caravel_billing.core.tenants import hints
 from caravel_billing.core.tenants.notify import alert_admins
 from caravel_billing.gateways.stripe.later_reads import FEATURES, ReadRefused
 from caravel_billing.gateways.stripe.reversals import KINDS
 from caravel_billing.gateways.stripe.values import CreditNote, RemoteReversal
-from caravel_billing.store.records import Invoice, tenants
+from caravel_billing.store.records import Invoice
 from caravel_billing.store.reversal_records import Reversal
 from caravel_billing.store.transaction import Tx
 
@@ -52,20 +51,15 @@ def _tell(tx: Tx, config: Config, refused: dict[str, str]) -> None:
 
 
 def _mark_charges(tx: Tx, listed: Sequence[RemoteReversal]) -> None:
-    marked = set()
-    for remote in listed:
-        stored = tx.get(Reversal, remote.id)
-        if (
-            (stored and stored.status == remote.status)
-            or remote.charge_id in marked
-            or not remote.customer_id
-        ):
-            continue
-        if pubkey := tx.scalar(
-            select(tenants.c.pubkey).where(tenants.c.stripe_customer_id == remote.customer_id)
-        ):
-            hints.ask(tx, pubkey, hints.CHARGE, remote.charge_id)
-            marked.add(remote.charge_id)
+    customers = {
+        remote.charge_id: remote.customer_id
+        for remote in listed
+        if remote.customer_id and getattr(tx.get(Reversal, remote.id), "status", None) != remote.status
+    }
+    owners = tenants_of(tx, set(customers.values()))
+    for charge_id, customer_id in customers.items():
+        if customer_id in owners:
+            hints.ask(tx, owners[customer_id], hints.CHARGE, charge_id)
 
 
 def _mark_invoices(tx: Tx, notes: Sequence[CreditNote]) -> None:

@@ -41,6 +41,16 @@ async def test_a_dispute_suspends_with_no_credit_and_the_admins_are_told_once(wo
     assert tenant in alert and "$25.00" in alert and "disputed" in dm
 
 
+@EVEN_WITHOUT_EVENTS
+async def test_a_dispute_counts_though_its_customer_has_been_replaced(world, news):
+    tenant, charge = await paid_june_by_card(world)
+    await world.in_dashboard("DELETE", f"/v1/customers/{await world.customer(tenant)}")
+    await world.resume(tenant)  # the month's credit pays for the new subscription
+    await dispute_at(world, news, JUNE + 10 * DAY, charge)
+    assert await standing(world, tenant) == ("delinquent", "disputed")
+    assert "has disputed $25.00" in alerts(world)[-1]
+
+
 async def test_a_charge_that_is_disputed_the_moment_it_is_made_suspends(world):
     tenant = await tenant_with(world, "growth", at=JUNE, card="pm_card_createDispute")
     await world.advance(days=2)
