@@ -16,7 +16,7 @@ _TALKATIVE = ("alembic", "asyncio", "httpcore", "httpx", "sqlalchemy", "stripe",
 _SYSLOG_PRIORITIES = {"critical": 2, "error": 3, "warning": 4, "info": 6, "debug": 7}
 _SECRET_SHAPES = re.compile(
     r"""
-      (?:\b|(?<=\\n))(?:[sr]k_(?:live|test)|whsec)_[A-Za-z0-9_]+
+      (?:\b|(?<=\\n))(?:[sr]k_(?:live|test)_[A-Za-z0-9_]+|whsec_[A-Za-z0-9_+/]+=*)
     | nsec1[0-9a-z]{20,}
     | (?<=secret=)[0-9a-f]{16,}
     | (?<=/pay/)[A-Za-z0-9_-]{16,}     # a pay link is its own authority

@@ -31,6 +31,7 @@ def problems(config: Config) -> Iterator[str]:
     yield from _required(config)
     yield from _plans(config)
     yield from _meters(config)
+    yield from _webhooks(config)
 
 
 def _stripe(config: Config) -> Iterator[str]:
@@ -125,6 +126,15 @@ def _meters(config: Config) -> Iterator[str]:
             yield f'plans: "{plan.id}" includes "{name[:28]}", which is no meter: use one of {known}'
     if DAY % config.usage.tick:
         yield 'usage.tick must divide a day evenly: use one such as "15m", "1h" or "6h"'
+
+
+def _webhooks(config: Config) -> Iterator[str]:
+    ids = [endpoint.id for endpoint in config.webhooks]
+    for number, endpoint in enumerate(config.webhooks):
+        if (first := ids.index(endpoint.id)) < number:
+            yield f"webhooks[{number}].url is also that of webhooks[{first}]: list all its types in one table"
+        if endpoint.types == ():
+            yield f"webhooks[{number}].types is empty, so nothing would be sent: remove the key to get all"
 
 
 def _repeated(values: Iterable[str]) -> list[str]:

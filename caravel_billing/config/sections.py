@@ -1,16 +1,19 @@
 """Every configuration key, with its default. Durations are held as seconds."""
 
+import hashlib
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
 from pathlib import Path
 from typing import Literal, Self
+from urllib.parse import urlsplit
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, SecretStr
 
 from caravel_billing.base.clock import DAY, HOUR, MINUTE, Interval
 from caravel_billing.base.money import SAT
 from caravel_billing.config.values import (
+    ActivityType,
     Amount,
     Choice,
     Currency,
@@ -18,6 +21,7 @@ from caravel_billing.config.values import (
     Domain,
     Duration,
     EncryptionKey,
+    EndpointUrl,
     Name,
     NostrSecret,
     Origin,
@@ -30,6 +34,7 @@ from caravel_billing.config.values import (
     Seconds,
     Secret,
     Several,
+    SigningSecret,
     Text,
     TimeOfDay,
     WalletUrl,
@@ -156,6 +161,23 @@ class Gate(Section):
     )
 
 
+class Webhook(Section):
+    url: EndpointUrl
+    secret: SigningSecret
+    types: Several[ActivityType] | None = None  # None is all, those of later versions too
+
+    @property
+    def id(self) -> str:
+        """Names the endpoint without giving away a token in its URL."""
+        return f"wh_{hashlib.sha256(self.url.get_secret_value().encode()).hexdigest()[:10]}"
+
+    @property
+    def origin(self) -> str:
+        """As much of the URL as may be shown."""
+        parts = urlsplit(self.url.get_secret_value())
+        return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
+
+
 class Plan(Section):
     id: Name
     name: Prose = Field(default_factory=lambda plan: str(plan.get("id", "")).title())
@@ -223,6 +245,7 @@ class Config(Section):
     nostr: Nostr = Nostr()
     stream: Stream = Stream()
     gate: Gate = Gate()
+    webhooks: tuple[Webhook, ...] = ()
     plans: tuple[Plan, ...] = (Plan(id="free"), Plan(id="basic", amount=500), Plan(id="growth", amount=2500))
     addons: tuple[Addon, ...] = ()
     meters: tuple[Meter, ...] = ()
@@ -279,5 +302,7 @@ class Config(Section):
             self.stripe.secret_key,
             self.server.metrics_token,
             *self.database.encryption_keys,
+            *(endpoint.secret for endpoint in self.webhooks),
+            *(endpoint.url for endpoint in self.webhooks),
         )
         return [key.get_secret_value() for key in keys if key]

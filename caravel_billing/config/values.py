@@ -1,16 +1,18 @@
 """The kinds of value that a key can hold. Each takes what people really type, or says why it cannot."""
 
+import base64
 import re
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import time
 from decimal import Decimal
 from typing import Annotated, Any, TypeVar
-from urllib.parse import urlsplit
+from urllib.parse import SplitResult, urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationInfo
 
 from caravel_billing.base import keys, nwc_url
+from caravel_billing.base.activity_types import ACTIVITY_TYPES
 from caravel_billing.base.clock import DAY, HOUR, MINUTE
 from caravel_billing.base.errors import InvalidInput
 from caravel_billing.base.host_names import is_host, plain_host
@@ -22,6 +24,7 @@ _UNIT_SECONDS = {"s": 1, "m": MINUTE, "h": HOUR, "d": DAY}
 _QUOTES = "\"'\u2018\u2019\u201c\u201d"
 MAX_AMOUNT = 99_999_999  # the most that Stripe takes in every currency, by card or otherwise
 MAX_QUANTITY = 2**56  # 64 PiB
+MIN_SIGNING_KEY_BYTES = 16
 
 
 def parse_duration(value: object) -> int:
@@ -79,13 +82,48 @@ def listed(value: object) -> object:
     return value
 
 
-def _web_url(text: str) -> str:
+def _web_parts(text: str) -> SplitResult | None:
     try:
         parts = urlsplit(text)
         fit = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
     except ValueError:
-        fit = False
-    if not fit or parts.query or parts.fragment or parts.username or re.search(r"\s", text):
+        return None
+    return parts if fit and text.isprintable() and " " not in text and not parts.fragment else None
+
+
+def _endpoint_url(text: str) -> str:
+    """Kept as it is written: its path, query or password may be a token."""
+    if not _web_parts(text):
+        raise InvalidInput('is not a web address: write it as "https://app.example.com/hooks/billing"')
+    return text
+
+
+def signing_key(secret: str) -> bytes:
+    """The bytes that a `whsec_` secret stands for."""
+    if found := re.fullmatch(r"whsec_([A-Za-z0-9+/]+)={0,2}", secret):
+        with suppress(ValueError):
+            if len(key := base64.b64decode(f"{found[1]}==")) >= MIN_SIGNING_KEY_BYTES:
+                return key
+    raise InvalidInput(
+        f"must be whsec_ and then {MIN_SIGNING_KEY_BYTES} or more bytes in base64: "
+        "make one with `echo whsec_$(openssl rand -base64 32)`"
+    )
+
+
+def _signing_secret(text: str) -> str:
+    signing_key(text)
+    return text
+
+
+def _activity_type(text: str) -> str:
+    if text.lower() not in ACTIVITY_TYPES:
+        raise InvalidInput(f"is not a type of activity: use one of {', '.join(ACTIVITY_TYPES)}")
+    return text.lower()
+
+
+def _web_url(text: str) -> str:
+    parts = _web_parts(text)
+    if not parts or parts.query or parts.username:
         raise InvalidInput('is not a web address: write it as "https://billing.example.com"')
     return f"{parts.scheme}://{parts.netloc.lower()}{parts.path.rstrip('/')}"
 
@@ -212,6 +250,9 @@ NostrSecret = Annotated[SecretStr, _text(keys.parse_secret, optional=True)]
 RelayUrl = Annotated[str, _text(nwc_url.parse_relay_url)]
 WalletUrl = Annotated[SecretStr, _text(lambda text: nwc_url.parse_nwc_url(text).reveal(), optional=True)]
 WebUrl = Annotated[str, _text(_web_url, optional=True)]
+EndpointUrl = Annotated[SecretStr, _text(_endpoint_url)]
+SigningSecret = Annotated[SecretStr, _text(_signing_secret)]
+ActivityType = Annotated[str, _text(_activity_type)]
 Domain = Annotated[str, _text(_domain, optional=True)]
 Origin = Annotated[str, _text(_origin)]
 DatabaseUrl = Annotated[SecretStr, _text(_database_url)]
