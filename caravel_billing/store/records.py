@@ -14,6 +14,7 @@ InvoiceReason = Literal[
     "first", "renewal", "adjustment", "manual", "statement", "arrears", "increase", "order"
 ]
 PaymentMethod = Literal["wallet", "lightning", "card", "balance", "hand", "outside"]
+FreeTimeState = Literal["running", "reminded", "over"]
 RoundStep = Literal["wallet", "card", "notice"]
 AttemptOutcome = Literal["paid", "failed", "processing", "superseded"]
 QuoteKind = Literal["auto", "manual", "deposit"]
@@ -69,7 +70,7 @@ class Tenant:
     trial_relay: str | None = None  # these stay after the trial, as a tenant gets only one
     trial_plans: list[str] = field(default_factory=list)  # on which that relay was free
     trial_ends_at: int | None = None
-    trial_state: Literal["running", "reminded", "over"] | None = None
+    trial_state: FreeTimeState | None = None
     winding_down_since: int | None = None  # the mode is being left, and bills no time after this
     billable_from: int | None = None  # earlier time was settled by a change of mode, so no window bills it
 
@@ -80,6 +81,12 @@ class Tenant:
     def is_trying(self, relay: "Relay") -> bool:
         is_covered = relay.id == self.trial_relay and relay.plan in self.trial_plans
         return is_covered and self.trial_state != "over"
+
+    def free_until(self, relay: "Relay") -> int | None:
+        """While it is on a trial or was paid for elsewhere: when we begin to bill it."""
+        if relay.is_prepaid:
+            return relay.paid_until
+        return self.trial_ends_at if self.is_trying(relay) else None
 
 
 tenants = table(
@@ -108,6 +115,17 @@ class Relay:
     billing_seq: int = 0
     awaits_payment: bool = False
     paid_until: int | None = None  # bought from an earlier system, so no time before this is billed
+    prepaid_plan: str | None = None  # the plan for which that time was bought
+    prepaid_state: FreeTimeState | None = None
+
+    @property
+    def is_imported(self) -> bool:
+        """One that came with no time in hand is paid until the moment of its import."""
+        return self.paid_until is not None
+
+    @property
+    def is_prepaid(self) -> bool:
+        return self.is_imported and self.prepaid_state != "over"
 
 
 relays = table(

@@ -5,11 +5,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from caravel_billing.base.clock import DAY
+from caravel_billing.core.tenants.account import load_relays
 from caravel_billing.core.tenants.relays import BACKDATING_SECONDS
 from caravel_billing.core.tenants.service_history import in_order, stretches
 from caravel_billing.store.order_records import Order
 from caravel_billing.store.period_records import TenantPrice
-from caravel_billing.store.records import Activity, Tenant, activities
+from caravel_billing.store.records import Activity, Relay, Tenant, activities
 from caravel_billing.store.transaction import Tx
 
 FOREVER = 10_000 * 365 * DAY
@@ -21,7 +22,7 @@ class Span:
     subject: str  # the relay or add-on
     name: str | None  # a relay's subdomain
     plan: str
-    status: str  # only `active` time is billed; the rest of it was a trial, or only asked for
+    status: str  # only `active` time is billed; the rest of it was a trial, prepaid, or only asked for
     since: int
     until: int
 
@@ -51,13 +52,17 @@ class ServiceRecord:
 def load_service_record(tx: Tx, tenant: Tenant) -> ServiceRecord:
     matters = activities.c.resource_type.in_(("relay", "addon")) | (activities.c.activity_type == IMPORTED)
     history = tx.find(Activity, activities.c.tenant == tenant.pubkey, matters)
-    record = service_record(tenant, history, tx.of_tenant(Order, tenant.pubkey))
+    record = service_record(
+        tenant, history, tx.of_tenant(Order, tenant.pubkey), load_relays(tx, tenant.pubkey)
+    )
     return replace(
         record, own_prices=sorted(tx.of_tenant(TenantPrice, tenant.pubkey), key=lambda each: each.id)
     )
 
 
-def service_record(tenant: Tenant, history: Iterable[Activity], orders: Sequence[Order]) -> ServiceRecord:
+def service_record(
+    tenant: Tenant, history: Iterable[Activity], orders: Sequence[Order], relays: Iterable[Relay]
+) -> ServiceRecord:
     """`history` is in the order of ids."""
     by_subject, known_since = defaultdict(list), tenant.created_at
     for activity in history:
@@ -69,7 +74,9 @@ def service_record(tenant: Tenant, history: Iterable[Activity], orders: Sequence
             by_subject[f"{activity.resource_type}:{activity.resource_id}"].append(dated)
     spans = [span for subject, its in by_subject.items() for span in _spans(subject, its)]
     spans = [span for span in spans if not _was_never_set_up(span, orders)]
-    return ServiceRecord([part for span in spans for part in _around_trial(span, tenant)], known_since)
+    paid_until = {f"relay:{relay.id}": relay.paid_until for relay in relays}
+    parts = (_around_free_time(span, tenant, paid_until.get(span.subject)) for span in spans)
+    return ServiceRecord([part for its in parts for part in its], known_since)
 
 
 def _spans(subject: str, history: Sequence[Activity]) -> Iterator[Span]:
@@ -79,16 +86,13 @@ def _spans(subject: str, history: Sequence[Activity]) -> Iterator[Span]:
             yield Span(subject, name, stretch.plan, status, stretch.since, stretch.until)
 
 
-def _around_trial(span: Span, tenant: Tenant) -> Iterator[Span]:
-    ends_at = tenant.trial_ends_at or 0
-    if (
-        span.subject != f"relay:{tenant.trial_relay}"
-        or span.plan not in tenant.trial_plans
-        or span.since >= ends_at
-    ):
+def _around_free_time(span: Span, tenant: Tenant, paid_until: int | None) -> Iterator[Span]:
+    is_trial = span.subject == f"relay:{tenant.trial_relay}" and span.plan in tenant.trial_plans
+    status, ends_at = ("trial", tenant.trial_ends_at) if is_trial else ("prepaid", paid_until)
+    if ends_at is None or span.since >= ends_at:
         yield span
         return
-    yield replace(span, status="trial", until=min(span.until, ends_at))
+    yield replace(span, status=status, until=min(span.until, ends_at))
     if span.until > ends_at:
         yield replace(span, since=ends_at)
 

@@ -26,8 +26,8 @@ def is_billed(config: Config, tenant: Tenant, relay: Relay) -> bool:
 
 
 def has_a_price(config: Config, tenant: Tenant, relay: Relay) -> bool:
-    """Not so on a trial, or where an admin has let this tenant have its plan for nothing."""
-    return own_plan(config, tenant, relay.plan).amount > 0 and not tenant.is_trying(relay)
+    """Not so on a trial, in time bought elsewhere, or where an admin has made its plan free for them."""
+    return own_plan(config, tenant, relay.plan).amount > 0 and tenant.free_until(relay) is None
 
 
 def wanted_items(config: Config, tenant: Tenant, relays: Iterable[Relay]) -> dict[str, int]:

@@ -160,6 +160,19 @@ def _trial_ending(_tx: Tx, config: Config, account: Account, _facts: Variables) 
     return bill | {"name": relay.subdomain, "interval": tenant.interval}
 
 
+def _prepaid_ending(tx: Tx, config: Config, account: Account, facts: Variables) -> Variables | None:
+    tenant, ends_at = account.tenant, facts["ends_at"]
+    ending = (each for each in account.relays if each.switched_on and each.paid_until == ends_at)
+    prices = [(each.subdomain, own_plan(config, tenant, each.plan).amount) for each in ending]
+    if not (amount := sum(price for _, price in prices)):
+        return None
+    return _coming_bill(config, account, amount, ends_at) | {
+        "name": _named([name for name, price in prices if price]),
+        "interval": tenant.interval,
+        "has_ended": ends_at <= tx.now,
+    }
+
+
 def _coming_bill(config: Config, account: Account, amount: int, at: int) -> Variables:
     return {
         "amount": format_amount(amount, config.billing.currency),
@@ -190,6 +203,7 @@ _FACTS: dict[str, Callable[[Tx, Config, Account, Variables], Variables | None]] 
     "pool_low": _pool_low,
     "yearly_renewal": _yearly_renewal,
     "trial_ending": _trial_ending,
+    "prepaid_ending": _prepaid_ending,
     "order_failed": _always_true,
     "wallet_connected": _always_true,
     "wallet_removed": _always_true,

@@ -1,30 +1,71 @@
-"""A trial's reminder and its end, from which its relay is billed like any other."""
+"""The reminder and the end of a trial or of time bought elsewhere. Then a relay is billed like any other."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from caravel_billing.base.clock import DAY
+from caravel_billing.base.clock import DAY, MINUTE, MONTHS_IN, add_months
 from caravel_billing.config import Config
-from caravel_billing.core.tenants.account import Account, get_tenant
+from caravel_billing.core.fair_bill.wanted import is_billed
+from caravel_billing.core.tenants.account import Account, get_tenant, load_relays
 from caravel_billing.core.tenants.notify import notify
 from caravel_billing.core.tenants.pass_context import Step, writing
-from caravel_billing.store.records import Tenant
+from caravel_billing.store.records import FreeTimeState, Invoice, Relay, Tenant
 from caravel_billing.store.transaction import Tx
 
 REMINDER_SECONDS = 3 * DAY  # a shorter trial is reminded of as it begins
+LEAD_SECONDS = 2 * MINUTE  # from an imported customer's subscription to its first renewal
+
+_Change = Callable[[Tx, Config, str, FreeTimeState, int], None]
 
 
 def steps(account: Account) -> Iterator[Step]:
-    state, ends_at = account.tenant.trial_state, account.tenant.trial_ends_at or 0
-    if state in ("running", "reminded"):
-        yield Step("end the trial", writing(_end), ends_at)
+    tenant = account.tenant
+    if tenant.trial_state:
+        yield from _steps("the trial", _move_trial, tenant.trial_state, tenant.trial_ends_at or 0)
+    prepaid = {(each.paid_until or 0, each.prepaid_state) for each in account.relays if each.is_prepaid}
+    for ends_at, state in sorted(prepaid, key=lambda each: (each[0], each[1] or "")):
+        yield from _steps("prepaid time", _move_prepaid, state or "running", ends_at)
+
+
+def begin_with_renewal(tx: Tx, config: Config, pubkey: str) -> None:
+    """Before a subscription is made, so that an imported customer gets the grace of a renewal.
+
+    Stripe voids a first invoice after 23 hours. So theirs begins as a restored tenant's does, with no
+    invoice, on the last moments of a period.
+    """
+    tenant = get_tenant(tx, pubkey)
+    billed = [relay for relay in load_relays(tx, pubkey) if is_billed(config, tenant, relay)]
+    if not any(relay.is_imported for relay in billed) or any(relay.awaits_payment for relay in billed):
+        return
+    invoices = tx.of_tenant(Invoice, pubkey)
+    was_billed = any(each.reason == "renewal" or each.status == "paid" for each in invoices)
+    if not (was_billed or tenant.suspended_at or tenant.first_round_at):
+        seconds = add_months(tx.now, MONTHS_IN[tenant.interval]) - tx.now
+        tx.change(
+            Tenant, pubkey, paid_until=tx.now + LEAD_SECONDS, period_start=tx.now, period_seconds=seconds
+        )
+
+
+def _steps(what: str, move: _Change, state: FreeTimeState, ends_at: int) -> Iterator[Step]:
     if state == "running":
-        yield Step("say that the trial ends", writing(_remind), ends_at - REMINDER_SECONDS)
+        yield Step(f"say that {what} ends", writing(move, "reminded", ends_at), ends_at - REMINDER_SECONDS)
+    if state != "over":
+        yield Step(f"end {what}", writing(move, "over", ends_at), ends_at)
 
 
-def _remind(tx: Tx, _config: Config, pubkey: str) -> None:
-    tx.change(Tenant, pubkey, trial_state="reminded")
-    notify(tx, pubkey, "trial_ending", get_tenant(tx, pubkey).trial_ends_at)
+def _move_trial(tx: Tx, _config: Config, pubkey: str, state: FreeTimeState, ends_at: int) -> None:
+    tx.change(Tenant, pubkey, trial_state=state)
+    _follow_up(tx, pubkey, state, "trial_ending", ends_at)
 
 
-def _end(tx: Tx, _config: Config, pubkey: str) -> None:
-    tx.change(Tenant, pubkey, trial_state="over", unbilled_unchecked=True)
+def _move_prepaid(tx: Tx, _config: Config, pubkey: str, state: FreeTimeState, ends_at: int) -> None:
+    for relay in load_relays(tx, pubkey):
+        if relay.is_prepaid and relay.paid_until == ends_at:
+            tx.change(Relay, relay.id, prepaid_state=state)
+    _follow_up(tx, pubkey, state, "prepaid_ending", ends_at)
+
+
+def _follow_up(tx: Tx, pubkey: str, state: FreeTimeState, reminder: str, ends_at: int) -> None:
+    if state == "over":
+        tx.change(Tenant, pubkey, unbilled_unchecked=True)
+    else:
+        notify(tx, pubkey, reminder, ends_at, ends_at=ends_at)

@@ -11,6 +11,7 @@ from caravel_billing.config import Config
 from caravel_billing.core.collection import by_balance, dunning, withdrawals
 from caravel_billing.core.fair_bill.price_changes import own_plan
 from caravel_billing.core.fair_bill.wanted import debounced_at, period_amount, wanted_items
+from caravel_billing.core.selling import trials
 from caravel_billing.core.subscriptions import cancellation, customers, items, mirror
 from caravel_billing.core.subscriptions.prices import price_of
 from caravel_billing.core.tenants import hints
@@ -139,6 +140,8 @@ async def _create(context: PassContext) -> None:
         await mirror.save_subscription(context, found[0])
         await context.write(hints.ask, context.pubkey, hints.REFRESH)
         return
+    if any(relay.is_imported for relay in context.account.relays):
+        await context.write(trials.begin_with_renewal, context.config, context.pubkey)
     await context.write(dunning.make_latecomer_pay_first, context.config, context.pubkey)
     wanted = wanted_items(context.config, context.tenant, context.account.relays)
     if not wanted:

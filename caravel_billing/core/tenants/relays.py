@@ -8,6 +8,7 @@ from caravel_billing.base.validation import one_line
 from caravel_billing.config import Config
 from caravel_billing.core.tenants import activity, names
 from caravel_billing.core.tenants.account import ensure_tenant, get_tenant, load_relays
+from caravel_billing.core.tenants.prepaid_time import after_plan_change
 from caravel_billing.core.tenants.relay_status import status_of
 from caravel_billing.core.tenants.trial_start import begin_trial, note_trial_name
 from caravel_billing.store.credit_records import Coupon, coupons
@@ -113,7 +114,9 @@ def save_relay(
     """Stores one of the six relay activities with its change, and marks the tenant due."""
     tenant = get_tenant(tx, new.tenant, lock=True)
     begin_trial(tx, config, tenant, new)
-    new = _with_order(tx, config, tenant, old, new)
+    is_set_up = old is None and new.is_imported
+    new = new if is_set_up else _with_order(tx, config, tenant, old, new)
+    new = after_plan_change(config, old, new, tx.now) if old else new
     new = replace(new, status=status_of(config, tenant, new))
     _note_anchor(tx, config, tenant, new, tx.now if at is None else at)
     if activity_type == "fail_relay_sync":
@@ -122,7 +125,7 @@ def save_relay(
     elif activity_type == "complete_relay_sync":
         new = replace(new, synced=True, sync_error=None)
     else:
-        new = replace(new, synced=False)
+        new = replace(new, synced=is_set_up)
     if old is None:
         tx.add(new)
     else:

@@ -2,7 +2,7 @@
 
 from caravel_billing.config import Config
 from caravel_billing.core.tenants import names
-from caravel_billing.core.tenants.account import get_tenant
+from caravel_billing.core.tenants.account import get_tenant, load_relays
 from caravel_billing.store.records import Activity, Relay, Tenant, activities
 from caravel_billing.store.transaction import Tx
 
@@ -13,6 +13,7 @@ def begin_trial(tx: Tx, config: Config, tenant: Tenant, relay: Relay) -> None:
     if (
         seconds
         and relay.switched_on
+        and not relay.is_imported
         and tenant.trial_state is None
         and not _was_a_customer(tx, config, tenant)
         and not names.had_trial(tx, config, relay)
@@ -36,4 +37,5 @@ def _was_a_customer(tx: Tx, config: Config, tenant: Tenant) -> bool:
     free = {plan.id for plan in config.plans if not plan.is_paid}
     history = tx.find(Activity, activities.c.tenant == tenant.pubkey, activities.c.resource_type == "relay")
     had_paid_plan = (each.data["plan"] not in free and each.data["status"] != "inactive" for each in history)
-    return tenant.suspended_at is not None or any(had_paid_plan)
+    imported = (relay.is_imported for relay in load_relays(tx, tenant.pubkey))
+    return tenant.suspended_at is not None or any(had_paid_plan) or any(imported)

@@ -101,14 +101,20 @@ def next_invoice(tx: Tx, config: Config, account: Account) -> NextInvoice | None
         amount = sum(line.amount for line in window.lines)
         return NextInvoice(window.end, amount) if amount else None
     tenant, current = account.tenant, account.subscription
-    renews_at = (
-        current.period_end if current else tenant.trial_ends_at if tenant.trial_state != "over" else None
+    priced = (
+        each for each in account.relays if each.switched_on and own_plan(config, tenant, each.plan).amount
     )
+    begins_at = min(filter(None, map(tenant.free_until, priced)), default=None)
+    renews_at = current.period_end if current else begins_at
     if renews_at is None:
         return None
     if (tenant.trial_ends_at or 0) <= renews_at:
         tenant = replace(tenant, trial_state="over")
-    if not (wanted := wanted_items(config, tenant, account.relays)):
+    relays = [
+        replace(each, prepaid_state="over") if (each.paid_until or 0) <= renews_at else each
+        for each in account.relays
+    ]
+    if not (wanted := wanted_items(config, tenant, relays)):
         return None
     prices = {plan: own_plan(config, tenant, plan).amount for plan in wanted}
     if tenant.next_interval == "month":

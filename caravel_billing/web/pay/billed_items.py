@@ -19,6 +19,7 @@ class BilledItem:
     amount: int  # for the tenant's month or year
     status: Standing
     trial_ends_at: int | None = None
+    paid_until: int | None = None  # under an earlier system
 
 
 def billed_relays(config: Config, account: Account) -> list[BilledItem]:
@@ -29,6 +30,7 @@ def billed_relays(config: Config, account: Account) -> list[BilledItem]:
             plan.amount,
             _of_relay(account, relay),
             account.tenant.trial_ends_at if account.tenant.is_trying(relay) else None,
+            relay.paid_until if relay.is_prepaid else None,
         )
         for relay in account.relays
         if relay.switched_on and (plan := own_plan(config, account.tenant, relay.plan)).is_paid
