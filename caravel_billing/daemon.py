@@ -19,6 +19,7 @@ from caravel_billing.core.tenants.activity import ANNOUNCE
 from caravel_billing.core.tenants.config_check import check_compatibility, record_currency
 from caravel_billing.core.tenants.name_survey import claim_names
 from caravel_billing.core.tenants.notify import DIGESTS, NOTICES
+from caravel_billing.core.tenants.webhook_progress import WEBHOOKS
 from caravel_billing.core.usage.schedules import usage_schedules
 from caravel_billing.gateways.nostr.profile import publish_profile
 from caravel_billing.gateways.nostr.stream import NostrStream
@@ -28,6 +29,7 @@ from caravel_billing.operations.upkeep.key_rotation import record_key_in_use
 from caravel_billing.operations.upkeep.pruning import pruning_schedule
 from caravel_billing.stream.inbound import follow_platform
 from caravel_billing.stream.outbound import announce
+from caravel_billing.stream.webhooks import deliver_webhooks, start_endpoints, watch_feed
 from caravel_billing.web.server import serve
 from caravel_billing.work import queue, schedules
 from caravel_billing.work.schedules import Scheduler
@@ -63,6 +65,7 @@ class Daemon:
             NOTICES: partial(deliver, services, Templates(config)),
             DIGESTS: partial(send_digest, services),
             ANNOUNCE: partial(announce, services, self._stream),
+            WEBHOOKS: partial(deliver_webhooks, services),
             schedules.KIND: self._scheduler.handle,
             **self._mode.handlers(services),
         }
@@ -73,6 +76,7 @@ class Daemon:
     async def start_work(self) -> None:
         """Readies the queue for a caller that drives the worker itself."""
         await self.services.db.read(check_compatibility, self.services.config)
+        await self.services.db.write(start_endpoints, self.services.config)
         await self.services.db.write(record_currency, self.services.config)
         await self.services.db.write(record_prices, self.services.config)
         await self.services.db.write(self._mode.on_start)
@@ -86,6 +90,7 @@ class Daemon:
         with db.as_daemon() as is_alone:
             if is_alone:
                 await db.write(queue.release_all)
+            await db.write(start_endpoints, self.services.config)  # before anything can add to the feed
             await db.write(claim_names, self.services.config)  # before the gate reads them
             try:
                 await self._run_tasks(on_ready or (lambda: None))
@@ -104,6 +109,7 @@ class Daemon:
                 partial(follow_platform, self.services, self._stream, on_caught_up=self._may_work.set)
             )
             background.start_soon(self._introduce_robot)
+            background.start_soon(watch_feed, self.services)
             async with anyio.create_task_group() as main:
                 main.start_soon(
                     partial(

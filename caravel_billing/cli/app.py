@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from caravel_billing.cli import (
+    activity,
     audit,
     coupons,
     credit,
@@ -30,6 +31,7 @@ from caravel_billing.cli import (
     statements,
     tenants,
     usage,
+    webhooks,
 )
 
 app = typer.Typer(
@@ -53,6 +55,8 @@ app.add_typer(relays.app, name="relays")
 app.add_typer(invoices.app, name="invoices")
 app.add_typer(quotes.app, name="quotes")
 app.add_typer(events.app, name="events")
+app.add_typer(activity.app, name="activity")
+app.add_typer(webhooks.app, name="webhooks")
 app.add_typer(credit.app, name="credit")
 app.add_typer(coupons.app, name="coupons")
 app.add_typer(price.app, name="price")

@@ -8,7 +8,7 @@ import structlog
 from fastapi import APIRouter, Header, Request
 from fastapi.responses import StreamingResponse
 
-from caravel_billing.core.tenants.activity import next_batch
+from caravel_billing.core.tenants.activity import feed_line, next_batch
 from caravel_billing.store.database import Database, DatabaseUnavailable
 from caravel_billing.store.paging import read_page, serial_cursor
 from caravel_billing.store.records import Activity
@@ -76,4 +76,4 @@ async def _next_batch(db: Database, after: int, stopping: anyio.Event) -> list[A
 
 
 def _event(activity: Activity) -> str:
-    return f"id: {activity.id}\ndata: {FeedView.model_validate(activity).model_dump_json()}\n\n"
+    return f"id: {activity.id}\ndata: {feed_line(activity)}\n\n"

@@ -89,10 +89,20 @@ def mark_tenant_due(tx: Tx, pubkey: str, at_ms: int | None = None) -> None:
     mark_due(tx, TENANT, [pubkey], at_ms)
 
 
+def work_of(tx: Tx, kind: str, key: str) -> Work:
+    """An empty row where the subject was never due."""
+    found = tx.find(Work, work.c.kind == kind, work.c.key == key)
+    return found[0] if found else Work(kind, key)
+
+
 def tenant_work(tx: Tx, pubkey: str) -> Work:
-    """An empty row where the tenant was never due."""
-    found = tx.find(Work, work.c.kind == TENANT, work.c.key == pubkey)
-    return found[0] if found else Work(TENANT, pubkey)
+    return work_of(tx, TENANT, pubkey)
+
+
+def busy_keys(tx: Tx, kind: str) -> set[str]:
+    """The subjects that a worker has in hand, or that are due now or later."""
+    is_busy = work.c.due_at_ms.is_not(None) | ~_FREE
+    return set(tx.execute(select(work.c.key).where(work.c.kind == kind, is_busy)).scalars())
 
 
 def next_due_ms(tx: Tx) -> int | None:

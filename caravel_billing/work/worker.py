@@ -35,7 +35,7 @@ class Job:
 
     @contextmanager
     def waiting(self) -> Iterator[None]:
-        """Gives up the worker's slot while a party that a tenant chose takes its time."""
+        """Gives up the worker's slot while an outside party, such as a tenant's wallet, takes its time."""
         self.is_waiting = True
         self.on_waiting()
         try:

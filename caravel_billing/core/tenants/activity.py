@@ -1,8 +1,10 @@
 """The activity bus: facts stored with the change that they describe, and read from a cursor."""
 
+import json
 from collections.abc import AsyncIterator
 
 import anyio
+from sqlalchemy import func, select
 
 from caravel_billing.store.database import Database
 from caravel_billing.store.paging import Page, read_page
@@ -13,6 +15,7 @@ SIGNAL = "activity"
 ANNOUNCE = "announce"  # the kind of work that publishes to the platform
 PAGE_SIZE = 500
 POLL_SECONDS = 1.0
+_FEED_FIELDS = ("id", "tenant", "created_at", "activity_type", "resource_type", "resource_id", "data")
 
 
 def record(
@@ -31,6 +34,20 @@ def record(
         Activity(UNNUMBERED, tenant, created_at, activity_type, resource_type, resource_id, data, heard_at)
     )
     tx.signals.add(SIGNAL)
+
+
+def feed_item(activity: Activity) -> dict[str, object]:
+    """As the feed, a webhook and `activity follow` give it."""
+    return {name: getattr(activity, name) for name in _FEED_FIELDS}
+
+
+def feed_line(activity: Activity) -> str:
+    return json.dumps(feed_item(activity), separators=(",", ":"))
+
+
+def last_id(tx: Tx) -> int:
+    """0 while the feed is empty."""
+    return int(tx.scalar(select(func.max(activities.c.id))) or 0)
 
 
 def activities_after(tx: Tx, after: int) -> list[Activity]:
