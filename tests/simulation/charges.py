@@ -87,8 +87,10 @@ class Books:
         for entry in await world.stored(Entry):
             amount = Fraction(entry.amount_microcents, MICROCENTS)
             if entry.tenant == tenant and entry.source.startswith("unserved:"):
-                # Of two that began in one second, the first ended at once.
-                period = [each for each in self.periods if f":{each.start}:" in entry.source][-1]
+                # Two can begin in one second, and then its invoice tells them apart.
+                begun = [each for each in reversed(self.periods) if f":{each.start}:" in entry.source]
+                paid_for = entry.metadata["invoice_id"]
+                period = max(begun, key=lambda x: any(each.invoice == paid_for for each in self.charges[x]))
                 self.charges[period].append(Charge(amount if entry.to_account == "invoices" else -amount))
             elif entry.tenant == tenant and entry.source.startswith("period:"):  # they had no customer
                 self._add_with_tax(

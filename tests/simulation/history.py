@@ -2,11 +2,12 @@
 
 import inspect
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from random import Random
 
 from caravel_billing.base.clock import DAY, HOUR, MINUTE
 from caravel_billing.base.errors import BillingError
+from caravel_billing.base.locks import NamedLocks
 from caravel_billing.core.collection.deposits import request_deposit
 from caravel_billing.core.collection.quotes import manual_quote
 from caravel_billing.core.credit import coupons, gifts
@@ -223,9 +224,13 @@ class History:
         renews_at = await self.renews_at(player)
         return renews_at if renews_at and renews_at < self.world.clock.now() + 70 * DAY else None
 
+    def _web_services(self):
+        """Those of another daemon, as a person may act in the middle of this one's call."""
+        return replace(self.world.services, locks=NamedLocks())
+
     async def _pay_at_once(self, invoice):
         if self.has_own_books:
-            self.world.lightning.pay_from_outside((await manual_quote(self.world.services, invoice)).bolt11)
+            self.world.lightning.pay_from_outside((await manual_quote(self._web_services(), invoice)).bolt11)
         else:
             self.world.stripe.pay_hosted_invoice(invoice)
             self.world.paid_by_hand.add(invoice)
@@ -300,7 +305,7 @@ class History:
     async def pay_from_link(self, player):
         owed = [each.id for each in await self.world.db.read(list_invoices, player.pubkey) if each.is_owed]
         if invoice := owed and self.random.choice(owed):
-            self._pay_some_time((await manual_quote(self.world.services, invoice)).bolt11)
+            self._pay_some_time((await manual_quote(self._web_services(), invoice)).bolt11)
         return invoice
 
     async def pay_on_stripes_page(self, player):
@@ -325,7 +330,7 @@ class History:
 
     async def deposit(self, player):
         amount = self.random.choice((130, 500, 2000, 6000))
-        self._pay_some_time((await request_deposit(self.world.services, player.pubkey, amount)).bolt11)
+        self._pay_some_time((await request_deposit(self._web_services(), player.pubkey, amount)).bolt11)
         return amount
 
     async def cancel(self, player):
