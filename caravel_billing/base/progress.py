@@ -4,15 +4,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-Watcher = Callable[[str, int], None]
+Watcher = Callable[[str, int, int | None], None]
 
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
 
-def advance(what: str, count: int = 1) -> None:
-    """`what` labels a running count, as in "Tenants checked"."""
+def advance(what: str, count: int = 1, *, of: int | None = None) -> None:
+    """`what` labels a running count, as in "Tenants checked". `of` is where it will end, if that is known."""
     if watcher := _watcher.get():
-        watcher(what, count)
+        watcher(what, count, of)
 
 
 @contextmanager

@@ -64,16 +64,24 @@ def showing_progress() -> Iterator[None]:
         yield
         return
     from rich.console import Console
-    from rich.status import Status
+    from rich.progress import BarColumn, Progress, TextColumn
 
     counts = Counter[str]()
-    status = Status("Working", console=Console(stderr=True), spinner="line")
+    bar = Progress(
+        TextColumn("{task.description}"),
+        BarColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+    task = bar.add_task("Working", total=None)
 
-    def show(what: str, count: int) -> None:
+    def show(what: str, count: int, total: int | None) -> None:
         counts[what] += count
-        status.update(f"{what}: {counts[what]:,}")
+        text = f"{what}: {counts[what]:,}" + (f" of {total:,}" if total else "")
+        bar.update(task, description=text, completed=counts[what], total=total)
 
-    with status, progress.watched_by(show):
+    with bar, progress.watched_by(show):
         yield
 
 

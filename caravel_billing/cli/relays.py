@@ -9,6 +9,7 @@ import typer
 from caravel_billing.cli import arguments
 from caravel_billing.cli.bootstrap import configure, with_database
 from caravel_billing.cli.output import JsonOption, print_fields, print_json
+from caravel_billing.cli.relay_import import import_relays
 
 if TYPE_CHECKING:
     from caravel_billing.config import Config
@@ -152,6 +153,9 @@ def release(
         print_json({"name": freed.name, "tenant": freed.tenant, "relay": freed.relay})
     else:
         print(f"{freed.name} now leads to relay {freed.relay}." if freed.relay else f"{freed.name} is free.")
+
+
+app.command("import")(import_relays)
 
 
 def _change(
