@@ -11,10 +11,10 @@ from caravel_billing.base.clock import MINUTE, MONTHS_IN, add_months
 from caravel_billing.config import Config
 from caravel_billing.core.advance import invoicing
 from caravel_billing.core.collection import deadlines, dunning, withdrawals
+from caravel_billing.core.fair_bill.first_renewal import begin_with_renewal
 from caravel_billing.core.fair_bill.price_changes import note_new_period
 from caravel_billing.core.fair_bill.wanted import debounced_at, wanted_items
 from caravel_billing.core.invoices.issuing import issue
-from caravel_billing.core.selling import trials
 from caravel_billing.core.services import Services
 from caravel_billing.core.tenants.account import Account, load_account
 from caravel_billing.core.tenants.pass_context import PassContext, Step, writing
@@ -102,7 +102,7 @@ async def _replace(first: Invoice, context: PassContext) -> None:
 
 
 def _begin(tx: Tx, config: Config, pubkey: str) -> None:
-    trials.begin_with_renewal(tx, config, pubkey)
+    begin_with_renewal(tx, config, pubkey)
     dunning.make_latecomer_pay_first(tx, config, pubkey)
     account = load_account(tx, pubkey)
     tenant, items = account.tenant, _items(config, account)

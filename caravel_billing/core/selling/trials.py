@@ -2,17 +2,15 @@
 
 from collections.abc import Callable, Iterator
 
-from caravel_billing.base.clock import DAY, MINUTE, MONTHS_IN, add_months
+from caravel_billing.base.clock import DAY
 from caravel_billing.config import Config
-from caravel_billing.core.fair_bill.wanted import is_billed
-from caravel_billing.core.tenants.account import Account, get_tenant, load_relays
+from caravel_billing.core.tenants.account import Account, load_relays
 from caravel_billing.core.tenants.notify import notify
 from caravel_billing.core.tenants.pass_context import Step, writing
-from caravel_billing.store.records import FreeTimeState, Invoice, Relay, Tenant
+from caravel_billing.store.records import FreeTimeState, Relay, Tenant
 from caravel_billing.store.transaction import Tx
 
 REMINDER_SECONDS = 3 * DAY  # a shorter trial is reminded of as it begins
-LEAD_SECONDS = 2 * MINUTE  # from an imported customer's subscription to its first renewal
 
 _Change = Callable[[Tx, Config, str, FreeTimeState, int], None]
 
@@ -24,25 +22,6 @@ def steps(account: Account) -> Iterator[Step]:
     prepaid = {(each.paid_until or 0, each.prepaid_state) for each in account.relays if each.is_prepaid}
     for ends_at, state in sorted(prepaid, key=lambda each: (each[0], each[1] or "")):
         yield from _steps("prepaid time", _move_prepaid, state or "running", ends_at)
-
-
-def begin_with_renewal(tx: Tx, config: Config, pubkey: str) -> None:
-    """Before a subscription is made, so that an imported customer gets the grace of a renewal.
-
-    Stripe voids a first invoice after 23 hours. So theirs begins as a restored tenant's does, with no
-    invoice, on the last moments of a period.
-    """
-    tenant = get_tenant(tx, pubkey)
-    billed = [relay for relay in load_relays(tx, pubkey) if is_billed(config, tenant, relay)]
-    if not any(relay.is_imported for relay in billed) or any(relay.awaits_payment for relay in billed):
-        return
-    invoices = tx.of_tenant(Invoice, pubkey)
-    was_billed = any(each.reason == "renewal" or each.status == "paid" for each in invoices)
-    if not (was_billed or tenant.suspended_at or tenant.first_round_at):
-        seconds = add_months(tx.now, MONTHS_IN[tenant.interval]) - tx.now
-        tx.change(
-            Tenant, pubkey, paid_until=tx.now + LEAD_SECONDS, period_start=tx.now, period_seconds=seconds
-        )
 
 
 def _steps(what: str, move: _Change, state: FreeTimeState, ends_at: int) -> Iterator[Step]:

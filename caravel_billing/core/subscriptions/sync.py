@@ -9,9 +9,9 @@ from caravel_billing.base.clock import MINUTE
 from caravel_billing.base.errors import BillingError, Unavailable
 from caravel_billing.config import Config
 from caravel_billing.core.collection import by_balance, dunning, withdrawals
+from caravel_billing.core.fair_bill.first_renewal import begin_with_renewal
 from caravel_billing.core.fair_bill.price_changes import own_plan
 from caravel_billing.core.fair_bill.wanted import debounced_at, period_amount, wanted_items
-from caravel_billing.core.selling import trials
 from caravel_billing.core.subscriptions import cancellation, customers, items, mirror
 from caravel_billing.core.subscriptions.prices import price_of
 from caravel_billing.core.tenants import hints
@@ -141,7 +141,7 @@ async def _create(context: PassContext) -> None:
         await context.write(hints.ask, context.pubkey, hints.REFRESH)
         return
     if any(relay.is_imported for relay in context.account.relays):
-        await context.write(trials.begin_with_renewal, context.config, context.pubkey)
+        await context.write(begin_with_renewal, context.config, context.pubkey)
     await context.write(dunning.make_latecomer_pay_first, context.config, context.pubkey)
     wanted = wanted_items(context.config, context.tenant, context.account.relays)
     if not wanted:
