@@ -98,8 +98,11 @@ class Books:
                 )
 
     def _add_with_tax(self, period, amount):
-        """A correction bears the tax of the lines that it corrects."""
-        net = Fraction(100 * amount, 100 + TAX_PERCENT) if period in self._taxed else amount
+        """A correction bears the tax of the lines that it corrects. Resumed days were bought earlier."""
+        bought = period
+        while bought.resumes:
+            bought = bought.resumes
+        net = Fraction(100 * amount, 100 + TAX_PERCENT) if bought in self._taxed else amount
         self.charges[period].append(Charge(net))
         self.extras += amount - net
 

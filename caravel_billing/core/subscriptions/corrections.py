@@ -53,7 +53,13 @@ async def _compare(subscription: Subscription, context: PassContext) -> None:
             changes = await stripe.balance_changes(customer_id)
             if has_ended:
                 await _drop_prorations(context, customer_id, subscription)
-    if off := await context.write(_close_periods, context.config, subscription.id, changes):
+
+    def close(tx: Tx) -> Standing | None:
+        if get_tenant(tx, context.pubkey, lock=True).stripe_customer_id != customer_id:
+            return None  # what was read is of a customer who has since been deleted
+        return _close_periods(tx, context.config, subscription.id, changes)
+
+    if off := await context.write(close):
         await _book(off, context)
 
 

@@ -1,6 +1,7 @@
 """The tenant's Stripe customer, made when it is first needed."""
 
 from collections.abc import Awaitable, Callable, Collection
+from dataclasses import replace
 from typing import TypeVar
 
 from sqlalchemy import select
@@ -10,6 +11,7 @@ from caravel_billing.core.services import Services
 from caravel_billing.core.tenants import hints
 from caravel_billing.core.tenants.account import get_tenant
 from caravel_billing.gateways.stripe.values import StripeNotFound, StripeRefused
+from caravel_billing.store.period_records import ClosedPeriod
 from caravel_billing.store.records import Tenant, invoices, tenants
 from caravel_billing.store.transaction import Tx
 from caravel_billing.work import intents
@@ -41,6 +43,8 @@ def forget_customer(tx: Tx, pubkey: str, customer_id: str) -> None:
     """For one that was deleted in Stripe. Another request may have replaced it already."""
     if get_tenant(tx, pubkey, lock=True).stripe_customer_id == customer_id:
         move_to_cash(tx, pubkey, customer_id)
+        for each in tx.of_tenant(ClosedPeriod, pubkey):  # the next customer's records will not show these
+            tx.save(replace(each, credited=0, credited_in_cash=each.credited + each.credited_in_cash))
         tx.change(Tenant, pubkey, stripe_customer_id=None)
         intents.forget(tx, f"customer:{pubkey}")
         hints.ask(tx, pubkey, hints.REFRESH)  # events about that customer no longer lead to the tenant

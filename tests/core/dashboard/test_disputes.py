@@ -2,7 +2,8 @@
 
 import pytest
 
-from caravel_billing.base.clock import DAY
+from caravel_billing.base.clock import DAY, HOUR
+from caravel_billing.core.subscriptions.customers import portal_url
 from tests.core.dashboard.acting import (
     EVEN_WITHOUT_EVENTS,
     MID_JUNE,
@@ -147,3 +148,15 @@ async def test_a_refund_and_a_chargeback_take_back_no_more_than_was_paid(world):
     await world.in_dashboard("POST", "/v1/refunds", charge=charge, amount=500)
     await dispute_at(world, "usual", JUNE + 20 * DAY, charge)
     assert (await held(world, tenant), await owed(world)) == (0, [])
+
+
+async def test_credit_given_to_a_deleted_customer_is_not_given_again_when_a_dispute_is_won(world):
+    tenant, charge = await paid_june_by_card(world)
+    await switch_off_at(world, MID_JUNE)
+    await world.advance(HOUR)
+    await world.in_dashboard("DELETE", f"/v1/customers/{(await world.tenant(tenant)).stripe_customer_id}")
+    await portal_url(world.services, tenant, None)  # which makes another
+    dispute = await dispute_at(world, "usual", JUNE + 20 * DAY, charge)
+    assert await held(world, tenant) == 0
+    await world.in_dashboard("POST", dispute, **WINNING)
+    assert await held(world, tenant) == about(1250)
