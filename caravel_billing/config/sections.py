@@ -96,11 +96,22 @@ class Billing(Section):
     grace: Duration = 7 * DAY
     retry_every: Duration = DAY
     max_unbilled: Amount | None = None
+    support: Prose = Field(default="", max_length=500)
 
     @property
     def in_sats(self) -> bool:
         """Then an amount needs no converting, and no rate source is used."""
         return self.currency == SAT
+
+
+class Invoicing(Section):
+    seller_name: Prose = ""
+    seller_address: Prose = ""
+    seller_tax_id: Prose = ""
+    number_prefix: Text = ""
+    tax_name: Prose = "Tax"
+    tax_percent: Decimal = Field(default=Decimal(0), ge=0, le=100)
+    tax_included: bool = False
 
 
 class Credit(Section):
@@ -239,6 +250,7 @@ class Config(Section):
     server: Server = Server()
     database: Database = Database()
     billing: Billing = Billing()
+    invoicing: Invoicing = Invoicing()
     credit: Credit = Credit()
     stripe: Stripe = Stripe()
     lightning: Lightning = Lightning()

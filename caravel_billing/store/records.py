@@ -73,6 +73,10 @@ class Tenant:
     trial_state: FreeTimeState | None = None
     winding_down_since: int | None = None  # the mode is being left, and bills no time after this
     billable_from: int | None = None  # earlier time was settled by a change of mode, so no window bills it
+    billing_name: str | None = None  # these three are what their invoices say of them
+    billing_address: str | None = None
+    tax_id: str | None = None
+    tax_exemption: str | None = None  # an admin's wording, which their invoices bear in place of tax
 
     @property
     def subscription_id(self) -> str | None:

@@ -6,6 +6,7 @@ from caravel_billing.base.clock import DAY, HOUR
 from caravel_billing.core.usage.reports import MAX_AGE_SECONDS
 from caravel_billing.store.database import Database
 from caravel_billing.store.records import hints, stream_events
+from caravel_billing.store.sign_in_records import sign_ins
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.work_records import intents, runs, work
 from caravel_billing.work.schedules import Every, Schedule
@@ -46,6 +47,7 @@ def _unneeded(now: int) -> dict[Table, ColumnElement[bool]]:
     return {
         hints: hints.c.handled_at < now - KEEP_HINTS_SECONDS,
         stream_events: is_applied & (stream_events.c.received_at < now - KEEP_STREAM_EVENTS_SECONDS),
+        sign_ins: sign_ins.c.expires_at < now,
         intents: intents.c.expires_at < now - DAY,
         runs: (runs.c.finished_at < now - KEEP_RUNS_SECONDS) & (runs.c.slot < last_slot),
         work: work.c.due_at_ms.is_(None) & work.c.lease.is_(None) & work.c.error.is_(None),
