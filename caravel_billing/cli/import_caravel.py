@@ -1,7 +1,6 @@
 """`import-caravel`: moving in from a Caravel backend."""
 
 from dataclasses import asdict
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -17,13 +16,13 @@ if TYPE_CHECKING:
 
 def import_caravel(
     context: typer.Context,
-    db: Annotated[Path, typer.Argument(help="Caravel's SQLite file, which is only read.")],
+    db: Annotated[str, typer.Argument(help="Caravel's SQLite file or postgresql:// URL, which is only read.")],
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would be imported.")] = False,
     force: Annotated[bool, typer.Option("--force", help="Accept the changes that it lists.")] = False,
     admin: AdminOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Take over the tenants, relays and subscriptions of a Caravel backend."""
+    """Take over the tenants, relays, subscriptions and debts of a Caravel backend."""
     from caravel_billing.operations.importing import runner
 
     config, who = configure(context), admin_identity(admin)

@@ -1,1 +1,1 @@
-"""Taking over from a Caravel backend: its SQLite file, and what it made in Stripe."""
+"""Taking over from a Caravel backend: its database, and what it made in Stripe."""

@@ -1,4 +1,4 @@
-"""An import from start to end: read the file, read Stripe, then store all of it or none."""
+"""An import from start to end: read Caravel's database, read Stripe, then store all of it or none."""
 
 from collections import Counter
 from pathlib import Path
@@ -10,7 +10,9 @@ from caravel_billing.core.services import Services
 from caravel_billing.core.tenants import security_log
 from caravel_billing.core.tenants.config_check import check_compatibility
 from caravel_billing.gateways.nostr.events import Signer
-from caravel_billing.operations.importing.caravel_file import CaravelTenant, read_caravel
+from caravel_billing.operations.importing.caravel_debts import list_late_debts, with_drafts
+from caravel_billing.operations.importing.caravel_source import read_tables
+from caravel_billing.operations.importing.caravel_tenants import CaravelTenant, read_caravel
 from caravel_billing.operations.importing.findings import Outcome
 from caravel_billing.operations.importing.stripe_objects import read_stripe
 from caravel_billing.operations.importing.tenant_import import adopt, was_imported
@@ -19,11 +21,11 @@ from caravel_billing.store.transaction import Tx
 
 
 async def import_caravel(
-    services: Services, path: Path, *, admin: str, dry_run: bool = False, force: bool = False
+    services: Services, source: Path | str, *, admin: str, dry_run: bool = False, force: bool = False
 ) -> Outcome:
     config, so_far = services.config, Outcome()
     await services.db.read(check_compatibility, config)
-    tenants = read_caravel(path, services.clock.now(), so_far)
+    tenants = read_caravel(await read_tables(source), config, services.clock.now(), so_far)
     news = await services.db.read(_with_news, config, tenants, so_far)
     if so_far.has("problem"):
         return so_far
@@ -41,10 +43,20 @@ async def import_caravel(
             adopt(tx, config, tenant, in_stripe, wallet, outcome)
         return outcome
 
-    def store(tx: Tx) -> Outcome:
+    def foresee(tx: Tx) -> Outcome:
         tx.lock("import")
         with tx.rehearsal():
-            foreseen = adopt_all(tx)
+            return adopt_all(tx)
+
+    if config.mode.uses_stripe and not dry_run and any(each.balance and each.balance.debts for each in news):
+        if (foreseen := await services.db.write(foresee)).is_refused(force=force):
+            return foreseen
+        for number, (tenant, in_stripe, wallet) in enumerate(arrivals):
+            if not await services.db.read(was_imported, tenant.pubkey):
+                arrivals[number] = tenant, await with_drafts(services, tenant, in_stripe), wallet
+
+    def store(tx: Tx) -> Outcome:
+        foreseen = foresee(tx)
         if dry_run or foreseen.is_refused(force=force):
             return foreseen
         outcome = adopt_all(tx)
@@ -58,7 +70,7 @@ async def import_caravel(
 
 
 def _with_news(tx: Tx, config: Config, tenants: list[CaravelTenant], outcome: Outcome) -> list[CaravelTenant]:
-    """Those of whom the file holds something that billing lacks."""
+    """Those of whom Caravel holds something that billing lacks."""
     news, plans = [], Counter[str]()
     for tenant in tenants:
         relays = [relay for relay in tenant.relays if tx.get(Relay, relay.id) is None]
@@ -66,6 +78,8 @@ def _with_news(tx: Tx, config: Config, tenants: list[CaravelTenant], outcome: Ou
         named = tenant.subscription_id if config.mode.uses_stripe else None
         if relays or not was_imported(tx, tenant.pubkey) or (named and not tx.get(Subscription, named)):
             news.append(tenant)
+        if tenant.balance and was_imported(tx, tenant.pubkey):
+            list_late_debts(tx, tenant.pubkey, tenant.balance, outcome)
     for plan in sorted(plans.keys() - config.plans_by_id.keys()):
         cure = f'add [[plans]] with id = "{plan}"'
         outcome.add(

@@ -6,7 +6,7 @@ from caravel_billing.core.invoices.ownership import bills_a_plan
 from caravel_billing.core.services import Services
 from caravel_billing.gateways.invoice_backend import RemoteInvoice
 from caravel_billing.gateways.stripe.values import RemoteSubscription, StripeNotFound
-from caravel_billing.operations.importing.caravel_file import CaravelTenant
+from caravel_billing.operations.importing.caravel_tenants import CaravelTenant
 from caravel_billing.operations.importing.findings import Outcome
 
 
@@ -15,6 +15,7 @@ class StripeObjects:
     customer_id: str | None = None
     subscriptions: list[RemoteSubscription] = field(default_factory=list)  # first the one to keep
     invoices: list[RemoteInvoice] = field(default_factory=list)
+    debts: list[RemoteInvoice] = field(default_factory=list)  # our drafts, for what Caravel's own books hold
 
 
 async def read_stripe(services: Services, tenant: CaravelTenant, outcome: Outcome) -> StripeObjects:
@@ -25,6 +26,9 @@ async def read_stripe(services: Services, tenant: CaravelTenant, outcome: Outcom
             outcome.add(
                 "change", tenant.pubkey, f"This mode cannot take over {tenant.subscription_id}: {cure}."
             )
+        if tenant.card_id:
+            cure = 'set billing.mode = "subscription", or they must pay by Lightning'
+            outcome.add("change", tenant.pubkey, f"This mode cannot charge their saved card: {cure}.")
         return StripeObjects(tenant.customer_id)
     stripe = services.stripe
     named = await stripe.subscription(tenant.subscription_id) if tenant.subscription_id else None

@@ -11,7 +11,8 @@ from caravel_billing.core.subscriptions import items, sync
 from caravel_billing.core.subscriptions.mirror import store_subscription
 from caravel_billing.core.tenants import activity, hints
 from caravel_billing.core.tenants.account import Account, ensure_tenant, load_account
-from caravel_billing.operations.importing.caravel_file import CaravelTenant
+from caravel_billing.operations.importing.caravel_debts import take_balance
+from caravel_billing.operations.importing.caravel_tenants import CaravelTenant
 from caravel_billing.operations.importing.findings import Outcome
 from caravel_billing.operations.importing.stripe_objects import StripeObjects
 from caravel_billing.store.records import (
@@ -41,18 +42,26 @@ def adopt(
     _add_relays(tx, theirs, outcome)
     if _take_customer(tx, tenant, stripe, outcome):
         _add_stripes(tx, config, pubkey, stripe)
+        if theirs.card_id and tenant.newest_card_id is None:  # a card that seems new would resume them
+            tx.change(Tenant, pubkey, newest_card_id=theirs.card_id)
     if is_first_time:
         outcome.tenants += 1
         tx.change(Tenant, pubkey, created_at=min(tenant.created_at, theirs.created_at))
         if wallet and tenant.nwc_url_encrypted is None:
             tx.change(Tenant, pubkey, nwc_url_encrypted=wallet, nwc_error=theirs.nwc_error)
         cause = _take_standing(tx, config, theirs, outcome)
+        if theirs.balance:
+            take_balance(tx, config, pubkey, theirs.balance, outcome)
+            tx.add_all_new([mirrored_invoice(tx, pubkey, draft) for draft in stripe.debts])
+        if theirs.is_complimentary and wanted_items(config, tenant, theirs.relays):
+            cure = "to keep it so, give them a price of 0 before you start the daemon"
+            outcome.add("change", pubkey, f"Caravel let them off every invoice, and billing would not: {cure}.")
         activity.record(tx, pubkey, IMPORTED, "tenant", pubkey, suspension_cause=cause)
         mark_tenant_due(tx, pubkey)
     else:
         hints.ask(tx, pubkey, hints.REFRESH)  # a daemon may have learned more while we read Stripe
     _point_relays(tx, config, load_account(tx, pubkey))
-    for summary in _consequences(config, load_account(tx, pubkey), tx.now):
+    for summary in _consequences(config, theirs, load_account(tx, pubkey), tx.now):
         outcome.add("change", pubkey, f"Billing would {summary}.")
 
 
@@ -142,8 +151,10 @@ def _point_relays(tx: Tx, config: Config, account: Account) -> None:
         tx.change(Relay, relay_id, stripe_subscription_item_id=item_id)
 
 
-def _consequences(config: Config, account: Account, now: int) -> list[str]:
+def _consequences(config: Config, theirs: CaravelTenant, account: Account, now: int) -> list[str]:
     """What the rules would do at once to the relays or the subscription. Collecting is no surprise."""
     standing = [step for step in dunning.steps(config, account, now) if step.due_at == 0]
+    if theirs.balance and account.subscription is None:  # Caravel had none, so making one is the purpose
+        return [step.summary for step in standing]
     steps = standing or [*sync.voiding_steps(config, account, now), *sync.steps(config, account)]
     return [step.summary for step in steps]
