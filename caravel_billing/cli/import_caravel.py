@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 def import_caravel(
     context: typer.Context,
-    db: Annotated[str, typer.Argument(help="Caravel's SQLite file or postgresql:// URL, which is only read.")],
+    db: Annotated[
+        str, typer.Argument(help="Caravel's SQLite file or postgresql:// URL, which is only read.")
+    ],
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would be imported.")] = False,
     force: Annotated[bool, typer.Option("--force", help="Accept the changes that it lists.")] = False,
     admin: AdminOption = None,

@@ -30,7 +30,9 @@ _PAYMENTS = {"bolt11": "Lightning invoice", "checkout": "Checkout page", "intent
 @dataclass(frozen=True)
 class Debt:
     line: Line
-    unsettled: list[tuple[str, int | None]]  # payments of it that Caravel began: the kind, and when it expires
+    unsettled: list[
+        tuple[str, int | None]
+    ]  # payments of it that Caravel began: the kind, and when it expires
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,8 @@ class Books:
         if not is_set(tenant, "billing_anchor"):
             return None
         anchor = self._past(tenant, "billing_anchor")
-        at = self._paid_at(tenant, relay) if relay.status == "delinquent" else self._charged_at(tenant, relay)
+        was_churned = relay.status == "delinquent" or is_set(tenant, "churned_at")
+        at = self._paid_at(tenant, relay) if was_churned else self._charged_at(tenant, relay)
         return None if at is None else add_months(anchor, months_since(anchor, max(anchor, at)) + 1)
 
     def has_unpriced_change(self, relay: Relay) -> bool:
@@ -79,7 +82,9 @@ class Books:
             if not is_set(each, "paid_at") and not is_set(each, "voided_at") and _amount(each) > 0
         ]
         waiting = [
-            each for each in self._items[pubkey] if not is_set(each, "invoice_id") and not is_set(each, "voided_at")
+            each
+            for each in self._items[pubkey]
+            if not is_set(each, "invoice_id") and not is_set(each, "voided_at")
         ]
         net = sum(map(_amount, waiting))
         if net > 0 and not self.is_complimentary(tenant):
@@ -122,7 +127,10 @@ class Books:
             ends = [None if is_set(each, "settled_at") else time_of(each, "expires_at") for each in begun]
             if ends:
                 unsettled.append((kind, None if None in ends else max(each or 0 for each in ends)))
-        text, reference = f"Relay hosting, {dates_in_words(start, end)}", f"{REFERENCE}{line_of(invoice, 'id')}"
+        text, reference = (
+            f"Relay hosting, {dates_in_words(start, end)}",
+            f"{REFERENCE}{line_of(invoice, 'id')}",
+        )
         return Debt(Line(text, _amount(invoice), start, end, reference=reference), unsettled)
 
     def _past(self, row: Row, name: str) -> int:

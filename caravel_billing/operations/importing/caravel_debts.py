@@ -1,4 +1,4 @@
-"""A later Caravel's debts become invoices here, and its credit cash. Each comes over once, with the tenant."""
+"""A later Caravel's debts become invoices here, and its credit cash. They come once, with the tenant."""
 
 from dataclasses import replace
 from functools import partial
@@ -63,7 +63,10 @@ async def with_drafts(services: Services, tenant: CaravelTenant, stripe: StripeO
         or stripe.customer_id
         or await services.stripe.find_customer(tenant.pubkey)
         or await intents.create_once(
-            services.db, f"customer:{tenant.pubkey}", {"tenant": tenant.pubkey}, services.stripe.create_customer
+            services.db,
+            f"customer:{tenant.pubkey}",
+            {"tenant": tenant.pubkey},
+            services.stripe.create_customer,
         )
     )
     listed = await services.stripe.invoices(customer_id)
@@ -98,7 +101,9 @@ def _warn_of_payments(pubkey: str, debt: Debt, now: int, outcome: Outcome) -> No
             outcome.add("change", pubkey, f"{begun} may have gone through, so they could pay twice: {cure}.")
         elif expires_at > now:
             until = date_in_words(expires_at)
-            outcome.add("change", pubkey, f"{begun} can be paid until {until}: wait, or they could pay twice.")
+            outcome.add(
+                "change", pubkey, f"{begun} can be paid until {until}: wait, or they could pay twice."
+            )
         else:
             until = date_in_words(expires_at)
             outcome.add("note", pubkey, f"{begun} ended on {until}. Check that it went unpaid.")

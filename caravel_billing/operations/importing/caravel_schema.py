@@ -30,7 +30,7 @@ _WITH_BOOKS = {
     ),
     "relay": (
         "id tenant subdomain plan status",
-        "created_at synced sync_error purged_at domain custom_domain custom_domain_verified",
+        "created_at purged_at domain custom_domain custom_domain_verified",
     ),
     "activity": ("tenant relay activity_type created_at billed_at", "seq"),
     "invoice": ("id tenant amount period_start period_end created_at paid_at voided_at", "method"),

@@ -1,5 +1,6 @@
 """Opens a Caravel database, SQLite or PostgreSQL, and reads the columns that its schema calls for."""
 
+import os
 import re
 import shutil
 import sqlite3
@@ -28,12 +29,15 @@ _BY_SQLSTATE = {
 async def read_tables(source: Path | str) -> Tables:
     """No error repeats a source that may hold a password."""
     text = str(source)
-    if re.match(r"postgres(ql)?://", text):
-        return await _from_postgres(text)
-    path = Path(text if Path(text).is_file() else re.sub(r"^sqlite:(//)?|\?mode=\w+$", "", text))
-    if not path.is_file() and re.search(r":/|@|=", str(path)):
+    return await _from_postgres(text) if re.match(r"postgres(ql)?://", text) else _from_sqlite(_path(text))
+
+
+def _path(text: str) -> Path:
+    """Caravel's own `DATABASE_URL` will do."""
+    path = Path(text if os.path.isfile(text) else re.sub(r"^sqlite:(//)?|\?mode=\w+$", "", text))
+    if not os.path.isfile(path) and re.search(r":/|@|=", str(path)):
         raise InvalidInput(f"That is no file and no PostgreSQL URL. {_NO_URL}")
-    return _from_sqlite(path)
+    return path
 
 
 async def _from_postgres(url: str) -> Tables:
@@ -63,7 +67,9 @@ async def _from_postgres(url: str) -> Tables:
 def _failure(error: Exception) -> Unavailable:
     state = getattr(error, "sqlstate", None)
     other = f"it answered with error {state}" if state else "no server answers at that host and port"
-    return Unavailable(f"Caravel's PostgreSQL database cannot be read: {_BY_SQLSTATE.get(state or '', other)}.")
+    return Unavailable(
+        f"Caravel's PostgreSQL database cannot be read: {_BY_SQLSTATE.get(state or '', other)}."
+    )
 
 
 def _from_sqlite(path: Path) -> Tables:

@@ -29,6 +29,7 @@ class CaravelTenant:
     relays: list[Relay] = field(default_factory=list)
     balance: Balance | None = None  # only from a Caravel that kept its own books
     is_complimentary: bool = False
+    anchor: int | None = None  # where its months were counted from
 
 
 def read_caravel(tables: Tables, config: Config, now: int, outcome: Outcome) -> list[CaravelTenant]:
@@ -41,7 +42,9 @@ def read_caravel(tables: Tables, config: Config, now: int, outcome: Outcome) -> 
             if tenant.pubkey in tenants:
                 raise InvalidInput("An earlier row has the same pubkey.")
             if is_set(row, "banned_at"):
-                outcome.add("skipped", tenant.pubkey, "They are banned, and neither ban nor credit comes over.")
+                outcome.add(
+                    "skipped", tenant.pubkey, "They are banned, and neither ban nor credit comes over."
+                )
             else:
                 tenants[tenant.pubkey], rows[tenant.pubkey] = tenant, row
         except InvalidInput as error:
@@ -57,7 +60,9 @@ def read_caravel(tables: Tables, config: Config, now: int, outcome: Outcome) -> 
             relay_ids.add(relay.id)
             tenants[relay.tenant].relays.append(relay)
             if is_set(row, "custom_domain") and is_set(row, "custom_domain_verified"):
-                text = f"A relay has one name here, so the gate does not know {line_of(row, 'custom_domain')}."
+                text = (
+                    f"A relay has one name here, so the gate does not know {line_of(row, 'custom_domain')}."
+                )
                 outcome.add("note", f"relay {relay.id}", text)
         except InvalidInput as error:
             outcome.add("skipped", f"relay {line_of(row, 'id') or f'row {number}'}", str(error))
@@ -84,6 +89,7 @@ def _tenant(row: Row, now: int, outcome: Outcome) -> CaravelTenant:
         card_id=line_of(row, "stripe_payment_method_id"),
         subscription_id=line_of(row, "stripe_subscription_id"),
         past_due_at=_past(row, "past_due_at", now),
+        anchor=_past(row, "billing_anchor", now),
     )
 
 
@@ -98,6 +104,7 @@ def _relay(row: Row, config: Config, now: int) -> Relay:
     subdomain = text_of(row, "subdomain")
     if config.gate.domain and is_set(row, "domain"):  # Caravel can serve several, and the gate has one
         subdomain = short_name(f"{subdomain}.{line_of(row, 'domain')}", config.gate.domain)
+        check_name("subdomain", subdomain)
     return Relay(
         id=text_of(row, "id"),
         tenant=parse_pubkey(text_of(row, "tenant")),
@@ -107,8 +114,7 @@ def _relay(row: Row, config: Config, now: int) -> Relay:
         switched_on=status != "inactive",
         status=status,
         stripe_subscription_item_id=line_of(row, "stripe_subscription_item_id"),
-        # In PostgreSQL it serves the relays itself, and has no such column.
-        synced=text_of(row, "synced").lower() in ("1", "true") or ("domain" in row and "synced" not in row),
+        synced=text_of(row, "synced").lower() in ("1", "true"),
         sync_error=line_of(row, "sync_error"),
     )
 

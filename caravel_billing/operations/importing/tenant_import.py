@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from caravel_billing.base.clock import add_months, months_since
 from caravel_billing.config import Config
 from caravel_billing.core.collection import dunning
 from caravel_billing.core.fair_bill.service_record import IMPORTED
@@ -9,12 +10,14 @@ from caravel_billing.core.fair_bill.wanted import wanted_items
 from caravel_billing.core.invoices.mirror import mirrored_invoice
 from caravel_billing.core.subscriptions import items, sync
 from caravel_billing.core.subscriptions.mirror import store_subscription
-from caravel_billing.core.tenants import activity, hints
-from caravel_billing.core.tenants.account import Account, ensure_tenant, load_account
+from caravel_billing.core.tenants import activity, hints, names
+from caravel_billing.core.tenants.account import Account, ensure_tenant, get_tenant, load_account
+from caravel_billing.core.tenants.imported_relays import import_relay
 from caravel_billing.operations.importing.caravel_debts import take_balance
 from caravel_billing.operations.importing.caravel_tenants import CaravelTenant
-from caravel_billing.operations.importing.findings import Outcome
+from caravel_billing.operations.importing.findings import Kind, Outcome
 from caravel_billing.operations.importing.stripe_objects import StripeObjects
+from caravel_billing.store.name_records import HostName
 from caravel_billing.store.records import (
     Activity,
     Invoice,
@@ -39,7 +42,12 @@ def adopt(
     """What billing already holds wins over the file. `wallet` is sealed."""
     pubkey, is_first_time = theirs.pubkey, not was_imported(tx, theirs.pubkey)
     tenant = ensure_tenant(tx, pubkey)
-    _add_relays(tx, theirs, outcome)
+    cause = _suspend_if_churned(tx, config, theirs) if theirs.balance and is_first_time else None
+    _add_relays(tx, config, theirs, outcome)
+    if theirs.anchor and tenant.anchor_at is None and get_tenant(tx, pubkey).anchor_at is not None:
+        # The windows of arrears have just begun, and are to be Caravel's months.
+        ends_at = add_months(theirs.anchor, months_since(theirs.anchor, tx.now) + 1)
+        tx.change(Tenant, pubkey, anchor_at=theirs.anchor, window_ends_at=ends_at)
     if _take_customer(tx, tenant, stripe, outcome):
         _add_stripes(tx, config, pubkey, stripe)
         if theirs.card_id and tenant.newest_card_id is None:  # a card that seems new would resume them
@@ -49,13 +57,16 @@ def adopt(
         tx.change(Tenant, pubkey, created_at=min(tenant.created_at, theirs.created_at))
         if wallet and tenant.nwc_url_encrypted is None:
             tx.change(Tenant, pubkey, nwc_url_encrypted=wallet, nwc_error=theirs.nwc_error)
-        cause = _take_standing(tx, config, theirs, outcome)
         if theirs.balance:
             take_balance(tx, config, pubkey, theirs.balance, outcome)
             tx.add_all_new([mirrored_invoice(tx, pubkey, draft) for draft in stripe.debts])
-        if theirs.is_complimentary and wanted_items(config, tenant, theirs.relays):
-            cure = "to keep it so, give them a price of 0 before you start the daemon"
-            outcome.add("change", pubkey, f"Caravel let them off every invoice, and billing would not: {cure}.")
+        else:
+            cause = _take_standing(tx, config, theirs, outcome)
+        if theirs.is_complimentary:
+            cure = "to keep it so, run `tenants set-price` with 0 before you start the daemon"
+            outcome.add(
+                "change", pubkey, f"Caravel let them off every invoice, and billing would not: {cure}."
+            )
         activity.record(tx, pubkey, IMPORTED, "tenant", pubkey, suspension_cause=cause)
         mark_tenant_due(tx, pubkey)
     else:
@@ -65,17 +76,54 @@ def adopt(
         outcome.add("change", pubkey, f"Billing would {summary}.")
 
 
-def _add_relays(tx: Tx, theirs: CaravelTenant, outcome: Outcome) -> None:
+def _add_relays(tx: Tx, config: Config, theirs: CaravelTenant, outcome: Outcome) -> None:
     for relay in theirs.relays:
         known = tx.get(Relay, relay.id)
         if known is None:
-            tx.add(relay)
+            if theirs.balance:
+                _add_prepaid(tx, config, relay, outcome)
+            else:
+                _add_subscribed(tx, config, relay)
             outcome.relays += 1
-            # Dated now, so that arrears bill none of the time that Caravel billed.
-            state = {"subdomain": relay.subdomain, "plan": relay.plan, "status": relay.status}
-            activity.record(tx, relay.tenant, "create_relay", "relay", relay.id, at=None, **state)
+            name = names.name_of(config, relay)
+            held = tx.get(HostName, name) if name and relay.switched_on else None
+            if held and held.relay != relay.id:
+                outcome.add("note", f"relay {relay.id}", f"{names.Clash(relay, held).in_words(config)}.")
         elif known.tenant != relay.tenant:
             outcome.add("skipped", f"relay {relay.id}", f"Here that id belongs to {known.tenant}.")
+
+
+def _add_subscribed(tx: Tx, config: Config, relay: Relay) -> None:
+    """Its subscription goes on billing it, so it has no prepaid time that would take it off that."""
+    tx.add(relay)
+    names.note_relay(tx, config, None, relay)
+    # Dated now, so that arrears bill none of the time that Caravel billed.
+    state = {"subdomain": relay.subdomain, "plan": relay.plan, "status": relay.status}
+    activity.record(tx, relay.tenant, "create_relay", "relay", relay.id, at=None, **state)
+
+
+def _add_prepaid(tx: Tx, config: Config, relay: Relay, outcome: Outcome) -> None:
+    resuming_since = get_tenant(tx, relay.tenant).resuming_since
+    stored = import_relay(tx, config, relay)
+    tx.change(Tenant, relay.tenant, resuming_since=resuming_since)  # they have asked for nothing
+    if stored.status == "delinquent" and relay.paid_until is None:
+        tx.change(Relay, relay.id, prepaid_state="over")  # or a DM would say that its billing begins
+    if stored.status != relay.status:
+        kind: Kind = "change" if config.plans_by_id[relay.plan].is_paid else "note"
+        outcome.add(kind, f"relay {relay.id}", f"It is {relay.status} there, and {stored.status} here.")
+
+
+def _suspend_if_churned(tx: Tx, config: Config, theirs: CaravelTenant) -> SuspensionCause | None:
+    """Caravel has forgiven their debt, so only subscribing again brings them back."""
+    new = [relay for relay in theirs.relays if tx.get(Relay, relay.id) is None]
+    if get_tenant(tx, theirs.pubkey).suspended_at is not None or not _is_withheld(config, new):
+        return None
+    tx.change(Tenant, theirs.pubkey, suspended_at=tx.now, suspension_cause="cancelled")
+    return "cancelled"
+
+
+def _is_withheld(config: Config, relays: list[Relay]) -> bool:
+    return any(each.status == "delinquent" and config.plans_by_id[each.plan].is_paid for each in relays)
 
 
 def _take_customer(tx: Tx, tenant: Tenant, stripe: StripeObjects, outcome: Outcome) -> bool:
@@ -135,8 +183,7 @@ def _take_standing(tx: Tx, config: Config, theirs: CaravelTenant, outcome: Outco
 
 def _cause_of_suspension(config: Config, account: Account) -> SuspensionCause | None:
     """With no debt to pay, only a new subscription brings them back."""
-    withheld = (relay for relay in account.relays if relay.status == "delinquent")
-    if not any(config.plans_by_id[relay.plan].is_paid for relay in withheld):
+    if not _is_withheld(config, account.relays):
         return None
     debts: list[Invoice] = account.owed
     if not debts:

@@ -8,6 +8,7 @@ from caravel_billing.core.subscriptions.sweep import find_differences
 from caravel_billing.gateways.nostr.events import Signer
 from caravel_billing.operations.audit import audit
 from caravel_billing.operations.importing.runner import import_caravel
+from caravel_billing.store.name_records import HostName
 from caravel_billing.store.order_records import Order
 from caravel_billing.store.records import Announcement, Relay, Tenant
 from tests.stories import open_invoice, renew
@@ -104,6 +105,14 @@ async def test_the_platform_is_told_nothing(world, caravel):
     caravel.suspend()
     assert (await caravel.move_in()).imported
     assert await world.stored(Announcement) == []
+
+
+@pytest.mark.config({"gate.domain": "host.example"})
+async def test_the_gate_knows_each_name_and_a_clash_is_listed(world, caravel):
+    caravel.add("tenant", pubkey=pubkey_of("bo"))
+    caravel.add("relay", id="twin", tenant=pubkey_of("bo"), subdomain="R", plan="free", status="active")
+    assert "not for relay twin" in details(await caravel.move_in(), "note")
+    assert [(each.name, each.relay) for each in await world.stored(HostName)] == [("r", "r")]
 
 
 async def test_a_second_import_adds_what_is_new_and_undoes_nothing(world, caravel):
