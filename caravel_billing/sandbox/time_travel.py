@@ -11,6 +11,7 @@ from caravel_billing.sandbox.built_in_daemon import BuiltInDaemon
 from caravel_billing.sandbox.stand_ins import StandIns
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.work_records import work
+from caravel_billing.stream.webhooks import resting_behind, wake_endpoints
 from caravel_billing.work import queue
 
 POLL_SECONDS = 0.01
@@ -90,6 +91,7 @@ class TimeTravel:
             self._stand_ins.run_due()
             stirred = self._daemon.services.db.next_signal(queue.SIGNAL) if self._daemon else anyio.Event()
             if self._is_idle():
+                await self._wake_endpoints()
                 due_at_ms = await self._next_due_ms()
                 is_ahead = due_at_ms is None or due_at_ms > self._clock.now_ms()
                 # The read took a moment, in which a webhook or a job may have come and gone.
@@ -101,6 +103,14 @@ class TimeTravel:
 
     def _is_idle(self) -> bool:
         return self._stand_ins.idle and (self._daemon is None or self._daemon.worker.is_idle)
+
+    async def _wake_endpoints(self) -> None:
+        """The daemon does so only a moment after an activity, and until then no delivery is due."""
+        if self._daemon is None or not self._daemon.services.config.webhooks:
+            return
+        db, config = self._daemon.services.db, self._daemon.services.config
+        if await db.read(resting_behind, config):
+            await db.write_unsynced(wake_endpoints, config)
 
     async def _next_due_ms(self) -> int | None:
         daemons = await self._daemon.services.db.read(_daemon_due_ms) if self._daemon else None

@@ -7,6 +7,10 @@ import pytest
 from caravel_billing.base.clock import DAY, HOUR
 from caravel_billing.base.errors import Refused
 from caravel_billing.sandbox import time_travel
+from caravel_billing.sandbox.assembly import open_sandbox
+from caravel_billing.sandbox.outsider import open_outsider
+from caravel_billing.stream import webhooks
+from tests.stream.receiver import receiving
 
 BAD_REQUESTS = [
     ("POST", "/wallets", "", 400, "JSON object with balance_sats"),
@@ -99,6 +103,19 @@ async def test_a_dropped_webhook_is_still_listed_and_so_is_found_within_the_hour
     assert await status_known_to_the_daemon() == "open"
     await outsider.advance(HOUR)
     assert await status_known_to_the_daemon() == "paid"
+
+
+async def test_a_move_waits_for_outgoing_webhooks(tmp_path, monkeypatch):
+    monkeypatch.setattr(webhooks, "WATCH_GAP_SECONDS", HOUR)  # the daemon is slow to notice activities
+    async with (
+        receiving() as receiver,
+        open_sandbox(tmp_path, {"webhooks": [receiver.table(types=["create_relay"])]}) as sandbox,
+        open_outsider(sandbox.manifest) as outsider,
+    ):
+        tenant = await outsider.sign_up()
+        await tenant.order_relay("pizza", "free")
+        await outsider.advance()
+        assert [each["data"]["data"]["subdomain"] for each in receiver.accepted] == ["pizza"]
 
 
 async def test_the_operators_wallet_changes_dialect_under_a_running_daemon(outsider, monkeypatch):
