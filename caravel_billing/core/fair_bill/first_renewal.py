@@ -20,7 +20,8 @@ def begin_with_renewal(tx: Tx, config: Config, pubkey: str) -> None:
     billed = [relay for relay in load_relays(tx, pubkey) if is_billed(config, tenant, relay)]
     if not any(relay.is_imported for relay in billed) or any(relay.awaits_payment for relay in billed):
         return
-    invoices = tx.of_tenant(Invoice, pubkey)
+    # An adjustment buys no period, and may be a debt that came over with them.
+    invoices = [each for each in tx.of_tenant(Invoice, pubkey) if each.reason != "adjustment"]
     was_billed = any(each.reason == "renewal" or each.status == "paid" for each in invoices)
     if not (was_billed or tenant.suspended_at or tenant.first_round_at):
         seconds = add_months(tx.now, MONTHS_IN[tenant.interval]) - tx.now

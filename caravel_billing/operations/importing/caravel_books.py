@@ -24,15 +24,14 @@ REFERENCE = "caravel:"  # and the id of Caravel's invoice; on the line that stan
 
 _STARTS = ("create_relay", "activate_relay", "unmark_relay_delinquent")
 _STOPS = ("deactivate_relay", "purge_relay")
+_UPDATE = "update_relay"
 _PAYMENTS = {"bolt11": "Lightning invoice", "checkout": "Checkout page", "intent": "card charge"}
 
 
 @dataclass(frozen=True)
 class Debt:
     line: Line
-    unsettled: list[
-        tuple[str, int | None]
-    ]  # payments of it that Caravel began: the kind, and when it expires
+    unsettled: list[tuple[str, int | None]]  # payments that Caravel began: their kind and expiry
 
 
 @dataclass(frozen=True)
@@ -62,11 +61,7 @@ class Books:
         return None if at is None else add_months(anchor, months_since(anchor, max(anchor, at)) + 1)
 
     def has_unpriced_change(self, relay: Relay) -> bool:
-        changes = (*_STARTS, *_STOPS, "update_relay")
-        return any(
-            text_of(each, "activity_type") in changes and not is_set(each, "billed_at")
-            for each in self._activities[relay.id]
-        )
+        return any(not is_set(each, "billed_at") for each in self._changes(relay))
 
     def is_complimentary(self, tenant: Row) -> bool:
         """Caravel issues the invoices of its own admins as paid."""
@@ -98,15 +93,23 @@ class Books:
         return Balance(debts, credit=max(0, -net))
 
     def _charged_at(self, tenant: Row, relay: Relay) -> int | None:
-        switches = [each for each in self._activities[relay.id] if each["activity_type"] in _STARTS + _STOPS]
-        renewed_at = self._past(tenant, "renewed_at") if is_set(tenant, "renewed_at") else None
-        if not switches:
-            return renewed_at if relay.switched_on else None
-        priced = [each for each in switches if is_set(each, "billed_at")]
+        """A change counts too: leaving a free plan buys the rest of a month that no renewal covered."""
+        changes = self._changes(relay)
+        priced = [each for each in changes if is_set(each, "billed_at")]
         priced.sort(key=lambda each: (self._past(each, "created_at"), time_of(each, "seq") or 0))
-        if not priced or priced[-1]["activity_type"] in _STOPS:
-            return None
-        return max(self._past(priced[-1], "created_at"), renewed_at or 0)
+        if any(each["activity_type"] != _UPDATE for each in changes):
+            switches = [each["activity_type"] for each in priced if each["activity_type"] != _UPDATE]
+            is_charged = bool(switches) and switches[-1] in _STARTS
+        else:
+            is_charged = relay.switched_on
+        times = [self._past(each, "created_at") for each in priced[-1:]]
+        if is_set(tenant, "renewed_at"):
+            times.append(self._past(tenant, "renewed_at"))
+        return max(times, default=None) if is_charged else None
+
+    def _changes(self, relay: Relay) -> list[Row]:
+        kinds = (*_STARTS, *_STOPS, _UPDATE)
+        return [each for each in self._activities[relay.id] if each["activity_type"] in kinds]
 
     def _paid_at(self, tenant: Row, relay: Relay) -> int | None:
         """The invoice that churned them may have been for something else than this relay's month."""

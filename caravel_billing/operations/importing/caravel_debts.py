@@ -42,7 +42,10 @@ def take_balance(tx: Tx, config: Config, pubkey: str, balance: Balance, outcome:
         outcome.add("note", pubkey, f"They owe {_named(debt)}, which is invoiced and collected here.")
         _warn_of_payments(pubkey, debt, tx.now, outcome)
         if not config.mode.uses_stripe:
-            issue(tx, config, pubkey, "adjustment", [debt.line])
+            # The daemon does not start while an invoice of another mode's kind is unpaid.
+            issue(
+                tx, config, pubkey, "adjustment" if config.mode.bills_in_advance else "arrears", [debt.line]
+            )
 
 
 def list_late_debts(tx: Tx, pubkey: str, balance: Balance, outcome: Outcome) -> None:

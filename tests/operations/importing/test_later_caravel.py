@@ -72,8 +72,10 @@ class Caravel:
         self.file.execute("UPDATE tenant SET stripe_payment_method_id = ?", [card["id"]])
 
     def connect_wallet(self):
-        self.world.lightning.add_wallet(ANN, 1_000_000)
-        self.file.execute("UPDATE tenant SET nwc_url = ?", [ROBOT.encrypt(ROBOT.pubkey, wallet_url(ANN))])
+        wallet = self.world.lightning.add_wallet(1_000_000)
+        url = wallet_url(wallet.id)
+        self.world.tenant_wallets.ids_by_url[url] = wallet.id
+        self.file.execute("UPDATE tenant SET nwc_url = ?", [ROBOT.encrypt(ROBOT.pubkey, url)])
 
     def leave_unpaid(self):
         self.run("UPDATE invoice SET paid_at = NULL")
@@ -160,12 +162,25 @@ async def test_an_unpaid_debt_gets_a_new_grace_period_and_paying_it_restores(wor
     caravel.leave_unpaid()
     await caravel.move_in()
     await world.advance(days=6)
-    assert (await world.status("r"), world.dms(ANN)[0]) == ("active", "payment_due")
+    assert await world.status("r") == "active"
+    assert "$5.00 is due for r.\nPlease pay by 8 April 2027" in world.dms(ANN)[0]
     await world.advance(days=2)
     assert await world.status("r") == "delinquent"
     (debt,) = await world.stored(Invoice)
     await world.pay_from_link(debt.id)
     assert (await world.status("r"), await caravel.paid_by(APRIL - 60)) == ("active", 500)
+
+
+@in_advance
+async def test_one_who_paid_their_debt_has_the_grace_of_a_renewal_for_the_next_month(world, caravel):
+    caravel.leave_unpaid()
+    await caravel.move_in()
+    await world.advance(HOUR)
+    (debt,) = await world.stored(Invoice)
+    await world.pay_from_link(debt.id)
+    await world.advance_to(APRIL + 6 * DAY)
+    assert await world.status("r") == "active"
+    assert "Please pay by 27 April 2027" in " ".join(world.dms(ANN))
 
 
 async def test_an_import_that_was_cut_short_makes_no_second_invoice(world, caravel, monkeypatch):
@@ -223,6 +238,17 @@ async def test_only_a_start_that_caravel_priced_and_did_not_credit_is_paid_time(
     await caravel.move_in()
     billed_from = {each.id: each.paid_until for each in await world.stored(Relay)}
     assert billed_from == {"priced": APRIL, "unpriced": START, "credited": START, "uncredited": APRIL}
+
+
+@in_advance
+async def test_a_month_bought_by_leaving_a_free_plan_is_not_billed_again(world, caravel):
+    """Caravel moves `renewed_at` only when it has renewed something."""
+    caravel.connect_wallet()
+    caravel.run("UPDATE tenant SET renewed_at = NULL")
+    caravel.add_activity("r", "update_relay", MARCH + HOUR)
+    await caravel.move_in()
+    assert await caravel.paid_by(APRIL - 60) == 0
+    assert await caravel.paid_by(APRIL + 2 * HOUR) == 500
 
 
 @in_every_mode
