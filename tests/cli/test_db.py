@@ -129,7 +129,8 @@ def invocations(command, words=()):
     yield words
 
 
-def test_every_command_refuses_a_newer_database(cli, live):
+def test_every_command_refuses_a_newer_database(cli, live, tmp_path):
+    (tmp_path / "1").write_text(f"tenant,name,plan\n{PUBKEY},r,free\n")  # for a command that takes a file
     assert cli("db", "prune").code == 0  # which migrates it
     with closing(sqlite3.connect(live, isolation_level=None)) as newer:
         newer.execute("UPDATE alembic_version SET version_num = '9999'")
