@@ -1,17 +1,24 @@
-"""The file that `init` writes: the example configuration, with its two keys filled in."""
+"""The file that `init` writes: the example configuration, with fresh keys and the operator's answers."""
 
 import base64
 import re
 import secrets
+from collections.abc import Mapping
 from importlib.resources import files
+
+import tomlkit
+from pydantic import SecretStr
 
 from caravel_billing.base.money import SAT, default_amount, format_amount
 from caravel_billing.config.loading import UNIT_DATABASE_URL
+from caravel_billing.config.sections import Stripe
+from caravel_billing.config.values import listed
 
 
 def initial_config(
-    robot_secret: str, *, mode: str = "subscription", currency: str = "usd", for_unit: bool = False
+    robot_secret: str, *, mode: str, currency: str, values: Mapping[str, str], for_unit: bool
 ) -> str:
+    """`values` are by dotted key, and each of those keys is in the example."""
     encryption_key = base64.urlsafe_b64encode(secrets.token_bytes(32)).decode()
     example = files(__package__).joinpath("example.toml").read_text(encoding="utf-8")
     if mode != "subscription":
@@ -21,8 +28,18 @@ def initial_config(
         example = _in_currency(example, currency)
     if for_unit:
         example = example.replace('url = "sqlite:///caravel-billing.db"', f'url = "{UNIT_DATABASE_URL}"')
-    with_robot = example.replace('robot_secret = ""', f'robot_secret = "{robot_secret}"')
-    return with_robot.replace("encryption_keys = []", f'encryption_keys = ["{encryption_key}"]')
+    document = tomlkit.parse(example)
+    fresh = {"nostr.robot_secret": robot_secret, "database.encryption_keys": encryption_key}
+    for key, value in {**values, **fresh}.items():
+        section, name = key.split(".")
+        document[section][name] = listed(value) if isinstance(document[section][name], list) else value
+    if has_test_key(values):
+        document["environment"] = "development"
+    return document.as_string()
+
+
+def has_test_key(values: Mapping[str, str]) -> bool:
+    return Stripe.model_construct(secret_key=SecretStr(values.get("stripe.secret_key", ""))).is_test_mode
 
 
 def _in_currency(example: str, currency: str) -> str:
