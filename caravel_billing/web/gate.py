@@ -41,9 +41,9 @@ def answering_proxies(config: Config, gate: Gate) -> dict[str, ASGIApp]:
     granted = PlainTextResponse("ok\n", 200, _NO_STORE)
 
     async def may_serve(scope: Scope, receive: Receive, send: Send) -> None:
-        # Where a proxy adds to the header, its own word is the last, and the rest is the client's.
+        # A list is refused: Traefik routes the host "pizza:443,pasta" to pizza, and hands it on as it came.
         claimed = b",".join(value for name, value in scope["headers"] if name == b"x-forwarded-host")
-        if plan := gate.plan_served_at(claimed.rpartition(b",")[2].decode("latin-1")):
+        if b"," not in claimed and (plan := gate.plan_served_at(claimed.decode("latin-1"))):
             headers = [(b"x-relay-plan", plan.encode()), (b"cache-control", b"no-store")]
             await send({"type": "http.response.start", "status": 204, "headers": headers})
             await send({"type": "http.response.body"})
