@@ -25,6 +25,7 @@ from caravel_billing.config.values import (
     Name,
     NostrSecret,
     Origin,
+    Percent,
     Price,
     PriceText,
     Prose,
@@ -35,6 +36,7 @@ from caravel_billing.config.values import (
     Secret,
     Several,
     SigningSecret,
+    TaxName,
     Text,
     TimeOfDay,
     WalletUrl,
@@ -109,8 +111,8 @@ class Invoicing(Section):
     seller_address: Prose = ""
     seller_tax_id: Prose = ""
     number_prefix: Text = ""
-    tax_name: Prose = "Tax"
-    tax_percent: Decimal = Field(default=Decimal(0), ge=0, le=100)
+    tax_name: TaxName = "Tax"
+    tax_percent: Percent = Decimal(0)
     tax_included: bool = False
 
 

@@ -25,6 +25,8 @@ _QUOTES = "\"'\u2018\u2019\u201c\u201d"
 MAX_AMOUNT = 99_999_999  # the most that Stripe takes in every currency, by card or otherwise
 MAX_QUANTITY = 2**56  # 64 PiB
 MIN_SIGNING_KEY_BYTES = 16
+MAX_PERCENT_DECIMALS = 4
+MAX_TAX_NAME_CHARS = 50
 
 
 def parse_duration(value: object) -> int:
@@ -214,6 +216,21 @@ def _price_text(value: object, info: ValidationInfo) -> object:
     return text
 
 
+def _percent(value: object) -> Decimal:
+    found = re.fullmatch(r"([0-9]{1,3})(?:[.,]([0-9]+))?\s*%?", str(_number_as_text(value)))
+    if not found or (percent := Decimal(f"{found[1]}.{found[2] or 0}")) > 100:
+        raise ValueError('is not a percentage from 0 to 100: write it as 24, 7.7 or "24%"')
+    if len((found[2] or "").rstrip("0")) > MAX_PERCENT_DECIMALS:
+        raise ValueError(f"can have {MAX_PERCENT_DECIMALS} decimals at most, as in Stripe")
+    return percent
+
+
+def _tax_name(text: str) -> str:
+    if not (0 < len(text) <= MAX_TAX_NAME_CHARS and text.isprintable()):
+        raise InvalidInput(f'must be 1 to {MAX_TAX_NAME_CHARS} characters on one line, as "VAT"')
+    return text
+
+
 def _time_of_day(value: object) -> int:
     text = value.strftime("%H:%M") if isinstance(value, time) else str(unquoted(value))
     found = re.fullmatch(r"([01]?[0-9]|2[0-3]):([0-5][0-9])", text)
@@ -259,5 +276,7 @@ DatabaseUrl = Annotated[SecretStr, _text(_database_url)]
 EncryptionKey = Annotated[SecretStr, _text(_encryption_key)]
 PriceText = Annotated[str, BeforeValidator(_price_text)]
 Price = Annotated[Decimal, _text(lambda text: str(parse_price(text))), BeforeValidator(_price_text)]
+Percent = Annotated[Decimal, BeforeValidator(_percent)]
+TaxName = Annotated[str, _text(_tax_name)]
 TimeOfDay = Annotated[int, BeforeValidator(_time_of_day)]
 Quantity = Annotated[int, Field(ge=0, le=MAX_QUANTITY)]

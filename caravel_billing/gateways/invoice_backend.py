@@ -1,9 +1,10 @@
 """All that collection needs of whoever keeps the invoices: Stripe, or our own books."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol
 
 from caravel_billing.base.errors import BillingError
+from caravel_billing.base.tax_rate import LineTax, TaxRate
 
 
 class BackendRefused(BillingError):
@@ -26,6 +27,25 @@ class Line:
     price_id: str | None = None
     tax: int = 0  # on top of `amount`
     tax_rates: list[str] = field(default_factory=list)  # empty where Stripe works the tax out itself
+    taxes: list[LineTax] = field(default_factory=list)  # on top of `amount`, or included in it
+    keeps_tax: bool = False  # what tax it bears, if any, is settled: its invoice's rate is not for it
+
+    @property
+    def all_tax(self) -> int:
+        return sum(each["amount"] for each in self.taxes)
+
+    @property
+    def own_rate(self) -> TaxRate | None:
+        """The installation's rate that it bears, unless it bears someone else's too."""
+        if len(self.taxes) != 1 or not (tax := self.taxes[0])["is_own"]:
+            return None
+        return TaxRate(tax["name"], str(tax["percent"]), tax["included"])
+
+    def bearing(self, taxes: list[LineTax]) -> "Line":
+        return replace(self, taxes=taxes, tax=sum(each["amount"] for each in taxes if not each["included"]))
+
+    def at_rate(self, rate: TaxRate | None) -> "Line":
+        return self.bearing([rate.line_tax(rate.tax_in(self.amount))] if rate else [])
 
 
 @dataclass(frozen=True)

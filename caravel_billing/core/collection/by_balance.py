@@ -51,13 +51,14 @@ async def prepare_draft(invoice: Invoice, context: PassContext) -> None:
 
     def store(tx: Tx) -> None:
         total = sum(line["amount"] for line in invoice.lines)
-        spending.reserve(tx, load_account(tx, context.pubkey), total, invoice.id)
+        tax = sum(line.tax for line in (Line(**each) for each in invoice.lines) if line.own_rate)
+        spending.reserve(tx, load_account(tx, context.pubkey), total, invoice.id, tax=tax)
         tx.change(Invoice, invoice.id, prepared=True)
 
     await context.write(store)
 
 
-async def prepare_subscription(context: PassContext, total: int) -> None:
+async def prepare_subscription(context: PassContext, total: int, *, tax: int = 0) -> None:
     """A first invoice is finalised as it is made, so its credit must be in Stripe before."""
     if _waiting_amount(context.account) > total:
         await release_reserved_coupons(context)
@@ -66,7 +67,8 @@ async def prepare_subscription(context: PassContext, total: int) -> None:
 
         def store(tx: Tx) -> None:
             account = load_account(tx, context.pubkey)
-            spending.reserve(tx, account, total - _waiting_amount(account), None)
+            left = total - _waiting_amount(account)
+            spending.reserve(tx, account, left, None, tax=-(-tax * left // max(1, total)))
 
         await context.write(store)
     for each in context.account.spendings:

@@ -25,34 +25,34 @@ def has_credit(account: Account) -> bool:
     return bool(account.coupons) or account.cash_microcents >= MICROCENTS
 
 
-def reserve(tx: Tx, account: Account, amount: int, invoice_id: str | None) -> None:
-    """For an invoice of `amount` that is not yet finalised. Stripe applies its own credit by itself."""
+def reserve(tx: Tx, account: Account, amount: int, invoice_id: str | None, *, tax: int) -> None:
+    """For a draft of `amount`, with `tax` on top. Stripe applies its own credit by itself."""
     funds, shares = funds_of(account), coupon_shares(account, amount)
     for coupon_id, share in shares.items():
         spend(tx, account, "line", coupon_id, share, invoice_id)
-    cash = min(funds.cash, amount - sum(shares.values()) - funds.stripe_credit)
+    by_coupons = sum(shares.values())
+    tax_left = tax - tax * by_coupons // max(1, amount)  # a coupon takes its share of the tax off too
+    cash = min(funds.cash, amount - by_coupons + tax_left - funds.stripe_credit)
     if cash > 0:
         spend(tx, account, "transfer", CASH, cash, invoice_id)
 
 
-def spend_as_lines(tx: Tx, account: Account, amount: int, invoice_id: str) -> list[Line]:
-    """For an invoice of our own, as it is made. Gives the negative lines."""
-    shares = coupon_shares(account, amount)
-    if (cash := min(funds_of(account).cash, amount - sum(shares.values()))) > 0:
-        shares[CASH] = cash
-    names = {CASH: "Paid from your balance"} | {
-        coupon.id: coupon.description for coupon, _ in account.coupons
-    }
-    return [
-        Line(
-            names[source],
-            -share,
-            tx.now,
-            tx.now,
-            reference=spend(tx, account, "line", source, share, invoice_id, is_placed=True),
-        )
-        for source, share in shares.items()
-    ]
+def coupon_lines(tx: Tx, account: Account, amount: int, invoice_id: str) -> list[Line]:
+    """Spends coupons on an invoice of our own, as it is made. Gives the negative lines."""
+    names = {coupon.id: coupon.description for coupon, _ in account.coupons}
+    shares = coupon_shares(account, amount).items()
+    return [_spent_line(tx, account, names[each], each, share, invoice_id) for each, share in shares]
+
+
+def cash_lines(tx: Tx, account: Account, amount: int, invoice_id: str) -> list[Line]:
+    """Spends cash on an invoice of our own, as it is made. Gives the negative line, if any."""
+    cash = min(funds_of(account).cash, amount)
+    return [_spent_line(tx, account, "Paid from your balance", CASH, cash, invoice_id)] if cash > 0 else []
+
+
+def _spent_line(tx: Tx, account: Account, name: str, source: str, amount: int, invoice_id: str) -> Line:
+    reference = spend(tx, account, "line", source, amount, invoice_id, is_placed=True)
+    return Line(name, -amount, tx.now, tx.now, reference=reference)
 
 
 def spend(

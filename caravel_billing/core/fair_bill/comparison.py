@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 from caravel_billing.base.money import half_up
+from caravel_billing.base.tax_rate import TaxRate
 from caravel_billing.core.credit.spending import PREFIX as SPENDING
 from caravel_billing.core.fair_bill.worth import Period
 from caravel_billing.gateways.invoice_backend import Line
@@ -34,6 +35,7 @@ class Charges:
     discount: int = 0
     tax: int = 0  # on top of those lines
     tax_rates: list[str] = field(default_factory=list)
+    own_rate: TaxRate | None = None  # where those lines bore the installation's tax
     was_paid_back: bool = False  # by a refund, a dispute or a credit note, after it was paid
     paid_shares: dict[str, Fraction] = field(default_factory=dict)  # how much of each paid invoice is for it
 
@@ -46,11 +48,14 @@ class Charges:
         """Stripe rounds each of its lines."""
         return 0 if self.is_exact else max(1, self.lines)
 
-    def tax_on(self, amount: int) -> int:
-        """At the rate that the period's own lines bore."""
+    def taxed(self, line: Line) -> Line:
+        """At the rate that the period's own lines bore. If it had none, its invoice's rate will apply."""
+        line = replace(line, tax_rates=self.tax_rates, keeps_tax=self.list_price > 0)
+        if self.own_rate:
+            return line.at_rate(self.own_rate)
         taxed = self.list_price - self.discount
-        size = half_up(Fraction(abs(amount) * self.tax, taxed)) if taxed else 0
-        return size if amount > 0 else -size
+        size = half_up(Fraction(abs(line.amount) * self.tax, taxed)) if taxed else 0
+        return replace(line, tax=size if line.amount > 0 else -size)
 
     def discounted(self, worth: int) -> int:
         """The worth with the period's own discount, which may have been a share of the price or an amount."""
@@ -162,6 +167,7 @@ def _add_terms(charges: Charges, opening: list[Line]) -> None:
     charges.discount += sum(line.discount for line in opening)
     charges.tax += sum(line.tax for line in opening)
     charges.tax_rates = next((line.tax_rates for line in opening if line.tax_rates), charges.tax_rates)
+    charges.own_rate = next((line.own_rate for line in opening if line.own_rate), charges.own_rate)
 
 
 def _add(charges: Charges, invoice: Invoice, own: list[Line], corrected: int) -> None:
@@ -215,5 +221,5 @@ def _took_effect(invoice: Invoice) -> bool:
     """Not one that we withdrew, nor a negative one that Stripe closed without crediting the customer."""
     if invoice.status == "void":
         return not invoice.withdrawn
-    is_negative = sum(line["amount"] for line in invoice.lines) < 0
+    is_negative = sum(line.amount + line.tax for line in _lines(invoice)) < 0
     return not (invoice.status == "paid" and is_negative and invoice.credit_used == 0)

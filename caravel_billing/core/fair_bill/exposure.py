@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 
 from caravel_billing.base.clock import dates_in_words
+from caravel_billing.base.tax_rate import TaxRate
 from caravel_billing.config import Config
 from caravel_billing.core.credit.balance import funds_of
 from caravel_billing.core.fair_bill import comparison, periods
 from caravel_billing.core.fair_bill.price_history import load_price_history
 from caravel_billing.core.fair_bill.service_record import load_service_record
 from caravel_billing.core.fair_bill.worth import Period, period_at, total, worth_of
+from caravel_billing.core.invoices.tax import rate_for
 from caravel_billing.core.tenants.account import Account
 from caravel_billing.gateways.invoice_backend import Line
 from caravel_billing.store.period_records import ClosedPeriod
@@ -22,6 +24,7 @@ class Exposure:
     is_known: bool  # the period's own invoice has reached us, or it has none
     unbilled: int  # by the period's end if nothing changes, with the relays that are pending
     to_invoice: InvoiceReason | None
+    charges: comparison.Charges
 
     def needs_invoice(self, latest: Invoice | None) -> bool:
         """Beside one that is open, only what is served can pass the limit again. An order waits its turn."""
@@ -33,7 +36,9 @@ class Exposure:
         start, end = self.period.start, self.period.end
         description = f"{dates_in_words(start, end)}: the rest of what you are served"
         reference = comparison.ADVANCE + comparison.period_key(subscription_id, start)
-        return Line(description, self.unbilled, start, end, reference=reference)
+        line = Line(description, self.unbilled, start, end, reference=reference)
+        # A rate that someone added in Stripe is left to the subscription's invoice.
+        return line if self.charges.tax_rates and not self.charges.own_rate else self.charges.taxed(line)
 
 
 def measure(tx: Tx, config: Config, account: Account, *, without: str | None = None) -> Exposure:
@@ -64,7 +69,7 @@ def measure(tx: Tx, config: Config, account: Account, *, without: str | None = N
     elif with_pending > (charges.tolerance if must_prepay else limit):
         reason = "order"
     is_known = is_resumed or charges.is_prepaid or subscription.may_skip_invoices
-    return Exposure(period, is_known, with_pending, reason)
+    return Exposure(period, is_known, with_pending, reason, charges)
 
 
 def _carried_over(tx: Tx, account: Account) -> int:
@@ -73,3 +78,12 @@ def _carried_over(tx: Tx, account: Account) -> int:
     last = max(cut_short, key=lambda each: each.ended_at, default=None)
     credit = last.credited + last.credited_in_cash if last else funds_of(account).total
     return max(0, min(credit, funds_of(account).total))
+
+
+def period_rate(tx: Tx, config: Config, account: Account) -> TaxRate | None:
+    """What a change within their present period bears: the rate with which that period was invoiced."""
+    if account.subscription and period_at(account, tx.now):
+        charges = measure(tx, config, account).charges
+        if charges.list_price:
+            return charges.own_rate
+    return rate_for(config, account.tenant)

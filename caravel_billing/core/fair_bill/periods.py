@@ -125,13 +125,8 @@ def with_coupons_repaid(tx: Tx, standing: Standing) -> Standing:
 def correction(config: Config, standing: Standing) -> Line:
     """The line that bills or credits its difference."""
     closed, charges, amount = standing.closed, standing.charges, standing.comparison.difference
-    line = Line(_description(config, standing), amount, closed.start, closed.end)
-    return replace(
-        line,
-        reference=comparison.CORRECTION + closed.id,
-        tax=charges.tax_on(amount),
-        tax_rates=charges.tax_rates,
-    )
+    text, reference = _description(config, standing), comparison.CORRECTION + closed.id
+    return charges.taxed(Line(text, amount, closed.start, closed.end, reference=reference))
 
 
 def settle_in_cash(tx: Tx, closed: ClosedPeriod, line: Line) -> None:

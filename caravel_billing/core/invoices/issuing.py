@@ -1,4 +1,4 @@
-"""Making an invoice in our own books. Coupons and cash are taken off it at once."""
+"""Making an invoice in our own books. Coupons come off before tax, and cash then pays what it can."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 from caravel_billing.config import Config
 from caravel_billing.core.credit import spending
 from caravel_billing.core.invoices.mirror import save_invoice
+from caravel_billing.core.invoices.tax import rate_for, taxed_lines
 from caravel_billing.core.tenants.account import load_account
 from caravel_billing.gateways.invoice_backend import Line
 from caravel_billing.store.records import Invoice, InvoiceReason
@@ -24,10 +25,13 @@ def issue(
     due_at: int | None = None,
 ) -> str:
     """Gives its id. Its period is that of its first line, unless one is given."""
-    invoice_id, total = tx.new_id("inv_"), sum(line.amount for line in lines)
+    invoice_id, account = tx.new_id("inv_"), load_account(tx, pubkey)
     start, end = period or (lines[0].period_start, lines[0].period_end)
-    credit = spending.spend_as_lines(tx, load_account(tx, pubkey), total, invoice_id)
-    due = total + sum(line.amount for line in credit)
+    coupons = spending.coupon_lines(tx, account, sum(line.amount for line in lines), invoice_id)
+    billed = taxed_lines([*lines, *coupons], rate_for(config, account.tenant))
+    total = sum(line.amount + line.tax for line in billed)
+    cash = spending.cash_lines(tx, account, total, invoice_id)
+    due = total + sum(line.amount for line in cash)
     invoice = Invoice(
         id=invoice_id,
         tenant=pubkey,
@@ -40,9 +44,10 @@ def issue(
         period_start=start,
         period_end=end,
         created_at=tx.now,
-        lines=[asdict(line) for line in (*lines, *credit)],
+        lines=[asdict(line) for line in (*billed, *cash)],
         subscription_id=subscription_id,
         held=True,
+        tax=sum(line.all_tax for line in billed),
         due_at=due_at,
     )
     save_invoice(

@@ -52,5 +52,6 @@ def _as_remote(invoice: Invoice) -> RemoteInvoice:
         paid_at=invoice.paid_at,
         paid_by_card=invoice.paid_by == "card",
         payment_id=invoice.payment_id,
+        tax=invoice.tax,
         due_at=invoice.due_at,
     )
