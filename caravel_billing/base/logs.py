@@ -20,6 +20,7 @@ _SECRET_SHAPES = re.compile(
     | nsec1[0-9a-z]{20,}
     | (?<=secret=)[0-9a-f]{16,}
     | (?<=/pay/)[A-Za-z0-9_-]{16,}     # a pay link is its own authority
+    | (?<=/login/)[A-Za-z0-9_-]{16,}   # and so is a sign-in link
     | (?<=://)[^\s/:@]*:[^\s/]+(?=@)   # a URL's user and password
     | (?<=password=)[^\s&"\\]+
     """,

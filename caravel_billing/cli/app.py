@@ -20,6 +20,7 @@ from caravel_billing.cli import (
     import_caravel,
     init,
     invoices,
+    login,
     mode,
     price,
     quotes,
@@ -48,6 +49,8 @@ app.command()(run.run)
 app.command()(reconcile.reconcile)
 app.command()(audit.audit)
 app.command()(report.report)
+app.command()(login.login)
+app.command()(login.logout)
 app.command()(sandbox.sandbox)
 app.command()(import_caravel.import_caravel)
 app.add_typer(tenants.app, name="tenants")

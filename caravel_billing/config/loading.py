@@ -84,6 +84,7 @@ def _relative_paths(config: Config) -> Iterator[str]:
     paths = {
         "database.url": (config.database.sqlite_path, UNIT_DATABASE_URL),
         "nostr.templates": (config.nostr.templates, "/etc/caravel-billing/templates"),
+        "pages.logo": (config.pages.logo, "/etc/caravel-billing/logo.png"),
     }
     for key, (path, example) in paths.items():
         if path and not os.path.isabs(path):
@@ -92,11 +93,13 @@ def _relative_paths(config: Config) -> Iterator[str]:
 
 def _anchor_paths(config: Config, folder: Path) -> Config:
     """Paths start at the file, so that a command run from elsewhere starts no second, empty database."""
-    database, nostr = config.database, config.nostr
+    database, nostr, pages = config.database, config.nostr, config.pages
     if database.sqlite_path:
         database = database.model_copy(
             update={"url": SecretStr(f"sqlite:///{folder / database.sqlite_path}")}
         )
     if nostr.templates:
         nostr = nostr.model_copy(update={"templates": str(folder / nostr.templates)})
-    return config.model_copy(update={"database": database, "nostr": nostr})
+    if pages.logo:
+        pages = pages.model_copy(update={"logo": str(folder / pages.logo)})
+    return config.model_copy(update={"database": database, "nostr": nostr, "pages": pages})

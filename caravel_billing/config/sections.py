@@ -16,6 +16,7 @@ from caravel_billing.config.values import (
     ActivityType,
     Amount,
     Choice,
+    Colour,
     Currency,
     DatabaseUrl,
     Domain,
@@ -114,6 +115,12 @@ class Invoicing(Section):
     tax_name: TaxName = "Tax"
     tax_percent: Percent = Decimal(0)
     tax_included: bool = False
+
+
+class Pages(Section):
+    ordering: bool = False  # so that an upgrade does not begin to take orders
+    logo: Text = ""
+    colour: Colour = ""
 
 
 class Credit(Section):
@@ -253,6 +260,7 @@ class Config(Section):
     database: Database = Database()
     billing: Billing = Billing()
     invoicing: Invoicing = Invoicing()
+    pages: Pages = Pages()
     credit: Credit = Credit()
     stripe: Stripe = Stripe()
     lightning: Lightning = Lightning()

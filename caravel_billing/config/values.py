@@ -252,6 +252,12 @@ def _domain(text: str) -> str:
     return host
 
 
+def _colour(text: str) -> str:
+    if not (found := re.fullmatch(r"#?([0-9a-f]{3}|[0-9a-f]{6})", text.lower())):
+        raise InvalidInput('is not a colour: write it in hex, as "#7c3aed"')
+    return "#" + "".join(digit * (6 // len(found[1])) for digit in found[1])
+
+
 Several = Annotated[tuple[T, ...], BeforeValidator(listed)]
 Text = Annotated[str, BeforeValidator(unquoted)]
 Choice = Annotated[T, BeforeValidator(_lower_case)]
@@ -271,6 +277,7 @@ EndpointUrl = Annotated[SecretStr, _text(_endpoint_url)]
 SigningSecret = Annotated[SecretStr, _text(_signing_secret)]
 ActivityType = Annotated[str, _text(_activity_type)]
 Domain = Annotated[str, _text(_domain, optional=True)]
+Colour = Annotated[str, _text(_colour, optional=True)]
 Origin = Annotated[str, _text(_origin)]
 DatabaseUrl = Annotated[SecretStr, _text(_database_url)]
 EncryptionKey = Annotated[SecretStr, _text(_encryption_key)]

@@ -7,6 +7,7 @@ import anyio
 from anyio.abc import TaskGroup, TaskStatus
 
 from caravel_billing.config import Config
+from caravel_billing.config.logo import logo_url
 from caravel_billing.core.notices.templating import Templates
 from caravel_billing.core.tenants.config_check import check_compatibility
 from caravel_billing.daemon import Daemon
@@ -44,6 +45,7 @@ class BuiltInDaemon:
     async def check_successor(self, config: Config) -> None:
         """Raises `ConfigError` for what can be known to stop `config` while the present daemon still runs."""
         Templates(config)
+        logo_url(config)
         if self.running is not None and self.running.services.config.database.url == config.database.url:
             await self.running.services.db.read(check_compatibility, config)
 

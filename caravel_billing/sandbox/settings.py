@@ -46,6 +46,7 @@ def raw_config(
             "messaging_relays": [relay_url],
             "allow_private_relays": True,
         },
+        "pages": {"ordering": True},
         "stream": {"relays": [relay_url], "platform_pubkeys": [platform]},
     }
     return _completed(raw, stand_ins, directory, overrides)

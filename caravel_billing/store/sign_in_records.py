@@ -1,4 +1,4 @@
-"""The stored record of a sign-in. Only the hash of its token is kept, so a copy of the database opens nothing."""
+"""The stored record of a sign-in. Its token is kept only as a hash, so a backup signs no one in."""
 
 from dataclasses import dataclass
 from typing import Literal

@@ -146,10 +146,12 @@ class Tx:
         self.put_all([Setting(name, value)])
 
     def finish(self) -> None:
-        if self._appended:
+        """Inserts what was appended. A rehearsal may call it early, to read that back."""
+        appended, self._appended = self._appended, []
+        if appended:
             self.lock("append")
-            for kind in dict.fromkeys(map(type, self._appended)):
-                self.add(*(record for record in self._appended if type(record) is kind))
+            for kind in dict.fromkeys(map(type, appended)):
+                self.add(*(record for record in appended if type(record) is kind))
 
 
 def dialect_insert(table: Table, is_postgres: bool) -> postgresql.Insert | sqlite.Insert:

@@ -14,6 +14,7 @@ from caravel_billing.core.passes.stripe_events import WebhookInbox
 from caravel_billing.core.services import Services
 from caravel_billing.core.tenants.gate import Gate
 from caravel_billing.web import (
+    account,
     addons,
     cards,
     checkouts,
@@ -26,12 +27,15 @@ from caravel_billing.web import (
     pay,
     plans,
     relays,
+    sign_in,
     tenants,
     usage,
     webhook,
 )
 from caravel_billing.web.cors import Cors
 from caravel_billing.web.middleware import answering_errors, capping_bodies
+from caravel_billing.web.pages.rendering import Dress
+from caravel_billing.web.pay.shown_quotes import QuoteFetcher
 from caravel_billing.web.rate_limits import limiting_rates
 from caravel_billing.web.responses import Failure, answer_error
 from caravel_billing.work.worker import Worker
@@ -50,6 +54,9 @@ ROUTERS = (
     usage.router,
     feed.router,
     pay.router,
+    sign_in.router,
+    sign_in.pages,
+    account.router,
 )
 
 
@@ -78,7 +85,7 @@ def build_app(
         docs_url=None,  # these two pages load scripts from elsewhere
         redoc_url=None,
         redirect_slashes=False,  # a token is signed for one URL
-        strict_content_type=False,  # that guards cookies from other sites, and we have none
+        strict_content_type=False,  # that guards cookies, and no JSON route takes ours
         telemetry={"tracing": False, "metrics": False, "logs": False},  # it would record pay links
         responses={"default": {"model": Failure, "description": "A refusal or a failure"}},
         exception_handlers={HTTPException: _answer, RequestValidationError: _answer},
@@ -96,6 +103,8 @@ def build_app(
         **gate.answering_proxies(services.config, app.state.gate),
     }
     app.state.services = services
+    app.state.dress = Dress(services.config)
+    app.state.fetcher = QuoteFetcher(services)
     app.state.worker = worker
     app.state.stopping = stopping or anyio.Event()
     for router in ROUTERS:

@@ -11,8 +11,10 @@ from caravel_billing.core.selling import intervals
 from caravel_billing.core.subscriptions.customers import portal_url
 from caravel_billing.core.tenants import account
 from caravel_billing.core.tenants.commands import Commands
+from caravel_billing.core.tenants.invoice_details import MAX_CHARS, change_details
 from caravel_billing.store.paging import read_page
 from caravel_billing.store.records import Relay, Tenant, relays, tenants
+from caravel_billing.store.transaction import Tx
 from caravel_billing.web.access import ADMINS_ONLY, NEEDS_STRIPE, AppServices, SignedIn, TenantPubkey
 from caravel_billing.web.paging import Paging
 from caravel_billing.web.responses import Ok
@@ -25,6 +27,9 @@ router = APIRouter(prefix="/tenants", tags=["tenants"])
 class TenantChange(BaseModel):
     nwc_url: SecretStr | None = None
     interval: Interval | None = None
+    billing_name: str | None = None
+    billing_address: str | None = None
+    tax_id: str | None = None
 
 
 @router.post("")
@@ -47,12 +52,17 @@ async def get_tenant(services: AppServices, tenant: TenantPubkey) -> Ok[TenantVi
 
 @router.put("/{pubkey}")
 async def update_tenant(services: AppServices, tenant: TenantPubkey, change: TenantChange) -> Ok[TenantView]:
-    """Sets the tenant's wallet, their interval, or both. An empty `nwc_url` removes the wallet."""
+    """Sets the tenant's wallet, interval or invoice details. Empty text removes a wallet or a detail."""
     nwc_url = None if change.nwc_url is None else storable(change.nwc_url.get_secret_value())
     if nwc_url and nwc_url.strip():
         parse_nwc_url(nwc_url)  # so that a refused request changes nothing
-    if change.interval is not None:
-        await services.db.write(intervals.choose, services.config, tenant, change.interval)
+
+    def store(tx: Tx) -> None:
+        change_details(tx, tenant, **change.model_dump(include=set(MAX_CHARS)))
+        if change.interval is not None:
+            intervals.choose(tx, services.config, tenant, change.interval)
+
+    await services.db.write(store)
     if nwc_url is not None:
         await Commands(services).set_wallet(tenant, nwc_url)
     return await get_tenant(services, tenant)

@@ -53,6 +53,9 @@ class TenantView(View):
     unreachable: bool
     interval: Interval
     trial_ends_at: int | None
+    billing_name: str | None
+    billing_address: str | None
+    tax_id: str | None
     pay_url: str
 
     @classmethod
@@ -70,6 +73,9 @@ class TenantView(View):
             unreachable=tenant.unreachable_since is not None,
             interval=tenant.next_interval or tenant.interval,
             trial_ends_at=tenant.trial_ends_at,
+            billing_name=tenant.billing_name,
+            billing_address=tenant.billing_address,
+            tax_id=tenant.tax_id,
             pay_url=pay_url(config, tenant),
         )
 

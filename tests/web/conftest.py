@@ -10,6 +10,7 @@ import pytest
 from caravel_billing.sandbox.people import Person
 from caravel_billing.web.app import build_app
 from caravel_billing.web.server import serve
+from tests.web.signing_in import new_browser
 from tests.web.visiting import Visit
 from tests.world import secret_of
 
@@ -76,6 +77,12 @@ async def api(world):
         transport=httpx.ASGITransport(app), base_url="http://inside.invalid"
     ) as client:
         yield Api(app, client, world.config.public_url)
+
+
+@pytest.fixture
+async def browser(api):
+    async with new_browser(api) as client:
+        yield client
 
 
 @pytest.fixture

@@ -26,6 +26,8 @@ ACCESS = {
     "GET /plans": ANYONE,
     "GET /plans/{id}": ANYONE,
     "GET /identity": SIGNED_IN,
+    "POST /login-links": SIGNED_IN,
+    "DELETE /tenants/{pubkey}/sign-ins": OWNER,
     "POST /tenants": SIGNED_IN,
     "GET /tenants": ADMIN,
     "GET /tenants/{pubkey}": OWNER,

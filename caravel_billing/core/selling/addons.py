@@ -5,6 +5,7 @@ from functools import partial
 
 from caravel_billing.base.errors import NotFound
 from caravel_billing.config import Config
+from caravel_billing.config.sections import Addon
 from caravel_billing.core.collection.deadlines import FIRST_INVOICE_SECONDS
 from caravel_billing.core.fair_bill.price_changes import own_plan
 from caravel_billing.core.invoices.mirror import withdraw_order_invoice
@@ -17,13 +18,20 @@ from caravel_billing.store.transaction import Tx
 from caravel_billing.work.queue import mark_tenant_due
 
 
-def choose(tx: Tx, config: Config, pubkey: str, addon_id: str, *, wanted: bool) -> Tenant:
+def on_offer(config: Config, tenant: Tenant | None, *, by_tenant: bool) -> list[Addon]:
+    """A tenant sees the public ones, and those that they have."""
+    theirs = tenant.addons if tenant else []
+    return [addon for addon in config.addons if addon.public or not by_tenant or addon.id in theirs]
+
+
+def choose(
+    tx: Tx, config: Config, pubkey: str, addon_id: str, *, wanted: bool, by_tenant: bool = False
+) -> Tenant:
     """Asking twice changes nothing."""
     tenant = get_tenant(tx, pubkey, lock=True)
-    if addon_id not in config.addons_by_id and (wanted or addon_id not in tenant.addons):
-        raise NotFound(
-            f"There is no such add-on: the add-ons are {', '.join(config.addons_by_id) or 'none'}."
-        )
+    offered = [addon.id for addon in on_offer(config, tenant, by_tenant=by_tenant)]
+    if addon_id not in offered and (wanted or addon_id not in tenant.addons):
+        raise NotFound(f"There is no such add-on: the add-ons are {', '.join(offered) or 'none'}.")
     if (addon_id in tenant.addons) != wanted:
         tx.change(Tenant, pubkey, addons=sorted({*tenant.addons} ^ {addon_id}))
         if wanted and config.mode.bills_in_advance and tenant.suspension_cause == "overdue":

@@ -7,6 +7,7 @@ from pathlib import Path
 from caravel_billing.base.errors import InvalidInput
 from caravel_billing.base.keys import pubkey_of
 from caravel_billing.config import Config
+from caravel_billing.config.logo import logo_url
 from caravel_billing.core.notices.templating import Templates
 from caravel_billing.core.usage.price import checked_price
 from caravel_billing.operations.doctor.amounts import check_amounts
@@ -15,6 +16,7 @@ from caravel_billing.operations.doctor.finding import CONFIG, Finding
 
 def check_configuration(config: Config, file: Path) -> Iterator[Finding]:
     Templates(config)
+    logo_url(config)
     plans = ", ".join(plan.id + ("" if plan.public else " (private)") for plan in config.plans)
     robot = pubkey_of(config.nostr.robot_secret.get_secret_value())
     yield Finding(

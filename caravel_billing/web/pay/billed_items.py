@@ -1,4 +1,4 @@
-"""The relays and add-ons that a tenant pays for, and how each stands."""
+"""The relays and add-ons of a tenant, and how each stands."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -14,32 +14,40 @@ Standing = RelayStatus | Literal["setting_up"]
 
 @dataclass(frozen=True)
 class BilledItem:
+    id: str
+    plan: str
     name: str
     plan_name: str | None  # an add-on has none
     amount: int  # for the tenant's month or year
     status: Standing
     trial_ends_at: int | None = None
     paid_until: int | None = None  # under an earlier system
+    is_paid: bool = True
 
 
-def billed_relays(config: Config, account: Account) -> list[BilledItem]:
+def relay_items(config: Config, account: Account) -> list[BilledItem]:
     return [
         BilledItem(
+            relay.id,
+            relay.plan,
             relay.subdomain,
             plan.name,
             plan.amount,
             _of_relay(account, relay),
             account.tenant.trial_ends_at if account.tenant.is_trying(relay) else None,
             relay.paid_until if relay.is_prepaid else None,
+            plan.is_paid,
         )
         for relay in account.relays
-        if relay.switched_on and (plan := own_plan(config, account.tenant, relay.plan)).is_paid
+        if relay.plan in config.plans_by_id and (plan := own_plan(config, account.tenant, relay.plan))
     ]
 
 
 def billed_addons(config: Config, account: Account) -> list[BilledItem]:
     return [
         BilledItem(
+            addon.id,
+            addon.id,
             addon.name,
             None,
             own_plan(config, account.tenant, addon.id).amount,
@@ -53,7 +61,8 @@ def _of_relay(account: Account, relay: Relay) -> Standing:
     stages = [
         checkouts.status_of(order, relay, account) for order in account.orders if order.relay == relay.id
     ]
-    return "setting_up" if "provisioning" in stages and relay.status != "delinquent" else relay.status
+    is_served = relay.status in ("active", "pending")
+    return "setting_up" if "provisioning" in stages and is_served else relay.status
 
 
 def _of_addon(tenant: Tenant, addon_id: str) -> Standing:

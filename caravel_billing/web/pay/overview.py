@@ -23,7 +23,7 @@ from caravel_billing.store.records import (
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.usage_records import Statement
 from caravel_billing.web.pay.balance import Prepaid, read_prepaid
-from caravel_billing.web.pay.billed_items import BilledItem, billed_addons, billed_relays
+from caravel_billing.web.pay.billed_items import BilledItem, billed_addons, relay_items
 from caravel_billing.web.pay.usage import Usage, read_usage, statements_by_invoice
 
 State = Literal[
@@ -81,7 +81,8 @@ class Overview:
     monthly_from: int | None  # the end of their last year
     must_resume: bool
     is_order: bool  # all that is owed is for relays not yet started, so leaving it costs nothing
-    relays: list[BilledItem]
+    relays: list[BilledItem]  # those that are on, and on a paid plan
+    all_relays: list[BilledItem]
     addons: list[BilledItem]
     takes_cards: bool
     has_wallet: bool
@@ -106,8 +107,8 @@ def tenant_at(tx: Tx, token: str) -> Tenant:
     return found[0]
 
 
-def read_overview(tx: Tx, config: Config, token: str) -> Overview:
-    account = load_account(tx, tenant_at(tx, token).pubkey)
+def read_overview(tx: Tx, config: Config, pubkey: str) -> Overview:
+    account = load_account(tx, pubkey)
     lately = tx.find(
         Invoice,
         invoices.c.tenant == account.tenant.pubkey,
@@ -125,7 +126,8 @@ def _overview(tx: Tx, config: Config, account: Account, just_paid: Bill | None) 
     stated = statements_by_invoice(tx, tenant.pubkey, account.owed)
     owed = [_owed_bill(account, invoice, stated.get(invoice.id), tx.now) for invoice in account.owed]
     deadline = deadlines.deadline(config, account)
-    relays = billed_relays(config, account)
+    all_relays = relay_items(config, account)
+    relays = [each for each in all_relays if each.is_paid and each.status != "inactive"]
     next_at = next_invoice_after_paying(account, tx.now)
     added = {order.relay for order in account.orders if order.must_prepay}
     return Overview(
@@ -146,6 +148,7 @@ def _overview(tx: Tx, config: Config, account: Account, just_paid: Bill | None) 
         must_resume=_lacks_subscription(account) and tenant.resuming_since is None,
         is_order=bool(owed) and not deadlines.debts(config, account),
         relays=relays,
+        all_relays=all_relays,
         addons=billed_addons(config, account),
         takes_cards=config.mode.uses_stripe,
         has_wallet=tenant.nwc_url_encrypted is not None,

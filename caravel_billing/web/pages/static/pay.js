@@ -55,9 +55,10 @@ async function redraw() {
   if (!response.ok) throw new Error(response.statusText);
   const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
   for (const section of main.querySelectorAll("[data-live]")) {
-    const html = fresh.getElementById(section.id).innerHTML;
+    const html = fresh.getElementById(section.id)?.innerHTML;
+    if (html === undefined) return location.replace(location.pathname); // signed out, or laid out anew
     const isBeingFilled = [...section.querySelectorAll("form input")].some(
-      (field) => field.value || field === document.activeElement,
+      (field) => field.value !== field.defaultValue || field === document.activeElement,
     );
     if (html === served.get(section.id) || isBeingFilled) continue;
     section.innerHTML = html;
