@@ -10,8 +10,8 @@ from caravel_billing.core.fair_bill import comparison, periods
 from caravel_billing.core.fair_bill.price_history import load_price_history
 from caravel_billing.core.fair_bill.service_record import load_service_record
 from caravel_billing.core.fair_bill.worth import Period, period_at, total, worth_of
-from caravel_billing.core.invoices.tax import rate_for
 from caravel_billing.core.tenants.account import Account
+from caravel_billing.core.tenants.tax_terms import rate_for
 from caravel_billing.gateways.invoice_backend import Line
 from caravel_billing.store.period_records import ClosedPeriod
 from caravel_billing.store.records import Invoice, InvoiceReason

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from caravel_billing.base.tax_rate import LineTax, TaxRate
 from caravel_billing.config import Config
 from caravel_billing.core.credit.spending import PREFIX as SPENDING
+from caravel_billing.core.tenants.tax_terms import rate_for
 from caravel_billing.gateways.invoice_backend import Line
 from caravel_billing.store.records import Invoice, Tenant
 
@@ -29,14 +30,6 @@ class InvoiceTax:
     included: bool
     amount: int
     taxable: int  # what it is a percentage of: after coupons, and without the tax itself
-
-
-def rate_for(config: Config, tenant: Tenant | None) -> TaxRate | None:
-    """What their next period bears. A visitor who is no tenant yet has the installation's."""
-    terms = config.invoicing
-    if not terms.tax_percent or (tenant and tenant.tax_exemption):
-        return None
-    return TaxRate(terms.tax_name, f"{terms.tax_percent.normalize():f}", terms.tax_included)
 
 
 def with_tax(config: Config, tenant: Tenant | None, *amounts: int) -> Taxed:
