@@ -1,4 +1,4 @@
-"""Runs the worker, its schedules, the HTTP server and the nostr stream."""
+"""Runs the worker, its schedules, the HTTP server, the nostr stream and the robot's inbox."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,6 +12,7 @@ from caravel_billing.core.fair_bill.price_changes import record_prices
 from caravel_billing.core.modes import mode_of
 from caravel_billing.core.notices.delivery import deliver
 from caravel_billing.core.notices.digests import send_digest
+from caravel_billing.core.notices.questions import receive_messages, start_listening
 from caravel_billing.core.notices.templating import Templates
 from caravel_billing.core.passes.runner import run_pass
 from caravel_billing.core.services import Services
@@ -21,6 +22,7 @@ from caravel_billing.core.tenants.name_survey import claim_names
 from caravel_billing.core.tenants.notify import DIGESTS, NOTICES
 from caravel_billing.core.tenants.webhook_progress import WEBHOOKS
 from caravel_billing.core.usage.schedules import usage_schedules
+from caravel_billing.gateways.nostr.inbox import NostrInbox
 from caravel_billing.gateways.nostr.profile import publish_profile
 from caravel_billing.gateways.nostr.stream import NostrStream
 from caravel_billing.operations.reconciliation import reconcile
@@ -49,6 +51,9 @@ class Daemon:
             config.nostr.robot_secret.get_secret_value(),
             relays=config.stream.relays,
             platform_pubkeys=config.stream.platform_pubkeys,
+        )
+        self.inbox = NostrInbox(
+            config.nostr.robot_secret.get_secret_value(), partial(receive_messages, services)
         )
         self._scheduler = Scheduler(
             services.db,
@@ -92,6 +97,7 @@ class Daemon:
                 await db.write(queue.release_all)
             await db.write(start_endpoints, self.services.config)  # before anything can add to the feed
             await db.write(claim_names, self.services.config)  # before the gate reads them
+            await db.write(start_listening)
             try:
                 await self._run_tasks(on_ready or (lambda: None))
             except* BillingError as errors:
@@ -109,6 +115,8 @@ class Daemon:
                 partial(follow_platform, self.services, self._stream, on_caught_up=self._may_work.set)
             )
             background.start_soon(self._introduce_robot)
+            for url in dict.fromkeys(self.services.config.nostr.messaging_relays):
+                background.start_soon(self.inbox.follow, url)
             background.start_soon(watch_feed, self.services)
             async with anyio.create_task_group() as main:
                 main.start_soon(

@@ -16,6 +16,7 @@ from caravel_billing.base.errors import InvalidInput
 from caravel_billing.base.money import decimals, format_amount, major_units, parse_amount
 from caravel_billing.base.nwc_url import parse_nwc_url
 from caravel_billing.config.values import parse_duration
+from caravel_billing.core.notices.questions import parse_command
 from caravel_billing.gateways.nostr.events import Signer
 from caravel_billing.stream.topics import MAX_SEQ, TOPICS, read_change
 from caravel_billing.web.nip98 import HTTP_AUTH, signer_of
@@ -145,3 +146,22 @@ def test_an_amount_that_we_print_is_read_back(amount, currency):
     assert parse_amount(str(major_units(amount, currency)), currency) == amount
     if decimals(currency):  # with none, "1,250" is ambiguous
         assert parse_amount(format_amount(amount, currency), currency) == amount
+
+
+DM_COMMANDS = st.sampled_from(["pay", "status", "login", "help"])
+BLANKS = st.text(" \t\r\n\xa0", max_size=3)
+
+
+@seeded
+@given(DM_COMMANDS, st.randoms(), BLANKS, st.sampled_from(["", ".", "!", "??"]), BLANKS)
+def test_a_dm_command_is_read_in_any_letter_case(command, random, before, mark, after):
+    typed = "".join(random.choice([letter, letter.upper()]) for letter in command)
+    assert parse_command(before + typed + mark + after) == command
+
+
+@seeded
+@given(TEXT, DM_COMMANDS, TEXT, st.characters(categories=["L", "N"]))
+def test_a_dm_with_any_other_letter_in_it_is_no_command(before, command, after, letter):
+    assert parse_command(before + letter + command + after) is None
+    assert parse_command(before + command + after + letter) is None
+    assert parse_command(before) in (None, "pay", "status", "login", "help")

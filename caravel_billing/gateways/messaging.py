@@ -1,5 +1,6 @@
-"""What billing needs to reach a person."""
+"""What billing needs to reach a person, and what it hears from one."""
 
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Protocol
 
@@ -13,6 +14,14 @@ class MessageNotAccepted(Unavailable):
 class Delivery(StrEnum):
     ACCEPTED = "accepted"
     NO_INBOX = "no_inbox"  # the lookup worked, and they list no relay for DMs
+
+
+@dataclass(frozen=True)
+class IncomingMessage:
+    id: str  # the same however often it is wrapped, and it gives away nothing of the text
+    sender: str
+    written_at: int  # wall time, by the sender's clock
+    text: str = field(repr=False)  # people paste secrets
 
 
 class Messenger(Protocol):

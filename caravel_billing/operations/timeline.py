@@ -99,6 +99,8 @@ def _entries(entries: list[Entry], currency: str) -> Iterator[TimelineEntry]:
 def _notice(notice: r.Notice, tenant: r.Tenant) -> TimelineEntry:
     if notice.outcome == "sent":
         detail = f"accepted by their nostr relay at {format_time(notice.ended_at or 0)}"
+    elif notice.outcome == "dropped" and notice.asked_by:
+        detail = "never sent: this answer could not be delivered in time"
     elif notice.outcome == "dropped":
         detail = "never sent: it had become untrue, or too old"
     elif tenant.unreachable_since is not None:

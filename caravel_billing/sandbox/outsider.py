@@ -3,6 +3,7 @@
 import html
 import json
 import re
+from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Any
@@ -80,6 +81,14 @@ class Outsider:
         await person.open_inbox(self.manifest.relay_url)
         await self.api(person, "POST", "/tenants")
         return OutsideTenant(self, person)
+
+    async def ask_robot(self, person: Person, text: str) -> list[str]:
+        """Sends the robot a DM, and gives what has come to that person by the time all is quiet."""
+        relay_url = self.manifest.relay_url
+        earlier = Counter(await person.messages(relay_url))
+        await person.send(relay_url, self.manifest.robot_pubkey, text)
+        await self.advance()
+        return list((Counter(await person.messages(relay_url)) - earlier).elements())
 
     async def announced_status(self, relay_id: str) -> str | None:
         """What billing last told the platform about that relay, if anything."""

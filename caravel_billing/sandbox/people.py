@@ -8,13 +8,13 @@ import secrets
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from nostr_sdk import Event, Keys, PublicKey, UnwrappedGift
+from nostr_sdk import Event, Keys, PublicKey, UnwrappedGift, nip17_make_private_msg
 
 from caravel_billing.sandbox.client import NostrEvent, open_client, sign
 from caravel_billing.sandbox.relay import MAX_EVENTS_PER_SOCKET
 
 APP_DATA_KIND = 78
-_GIFT_WRAP_KIND = 1059
+GIFT_WRAP_KIND = 1059
 _INBOX_KIND = 10050
 _HTTP_AUTH_KIND = 27235
 _ACTIVITY_TOPIC = "caravel/activity"
@@ -89,10 +89,16 @@ class Person:
         async with open_client(relay_url, self._keys) as client:
             await client.publish(sign(self._keys, _INBOX_KIND, "", [["relay", relay_url]]))
 
+    async def send(self, relay_url: str, pubkey: str, text: str) -> None:
+        """A NIP-17 DM, whose wrap is dated up to two days back."""
+        wrap = nip17_make_private_msg(self._keys, PublicKey.parse(pubkey), text)
+        async with open_client(relay_url, self._keys) as client:
+            await client.publish(json.loads(wrap.as_json()))
+
     async def messages(self, relay_url: str) -> list[str]:
         """The DMs received, oldest first. One that was wrapped twice shows once, as in a real client."""
         async with open_client(relay_url, self._keys) as client:
-            wraps = await client.query({"kinds": [_GIFT_WRAP_KIND], "#p": [self.pubkey]})
+            wraps = await client.query({"kinds": [GIFT_WRAP_KIND], "#p": [self.pubkey]})
         rumors = {rumor["id"]: rumor for rumor in map(self._unwrap, wraps)}
         # A wrap's date is random; only the rumor's is true.
         ordered = sorted(rumors.values(), key=lambda rumor: (rumor["created_at"], rumor["id"]))

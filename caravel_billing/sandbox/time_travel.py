@@ -68,7 +68,7 @@ class TimeTravel:
         with anyio.move_on_after(BUSY_LIMIT_SECONDS):
             in_transit, since = 0, anyio.current_time()
             while True:
-                count = await in_flight.count(self._daemon.services.db) if in_flight and self._daemon else 0
+                count = await in_flight.count(self._daemon) if in_flight and self._daemon else 0
                 due_at_ms, was_busy = await self._finish_work()
                 if not count and not was_busy:
                     return due_at_ms

@@ -15,6 +15,8 @@ from caravel_billing.store.database import Database
 from caravel_billing.store.opening import migrate, open_database
 from caravel_billing.store.schema import metadata
 from caravel_billing.store.sqlite import SqliteDatabase
+from caravel_billing.store.transaction import Tx
+from caravel_billing.store.work_records import LISTENING_SINCE, Setting, settings
 
 BATCH_ROWS = 1_000
 
@@ -64,9 +66,12 @@ def _refuse_taken(path: Path) -> None:
 async def _fill(file: SqliteDatabase, db: Database) -> Counts:
     try:
         await file.write(migrate)
-        return await db.run(
+        counts = await db.run(
             lambda source: file.run_here(lambda into: _copy_rows(source, into), "write"), "read"
         )
+        # A restored backup cannot know which DMs were answered after it was made, so it starts afresh.
+        counts[settings.name] -= await file.write(Tx.remove, Setting, settings.c.name == LISTENING_SINCE)
+        return counts
     finally:
         await file.close()
 

@@ -7,6 +7,7 @@ from caravel_billing.base.clock import Interval
 from caravel_billing.base.money import MICROCENTS
 from caravel_billing.store.schema import index, table
 
+Asker = Literal["payer", "new_tenant", "stranger"]
 RelayStatus = Literal["active", "inactive", "delinquent", "pending"]
 SuspensionCause = Literal["overdue", "first_invoice", "cancelled", "paused", "disputed"]
 InvoiceStatus = Literal["draft", "open", "paid", "void", "uncollectible", "closed"]
@@ -440,6 +441,7 @@ class Notice:
     outcome: Literal["sent", "dropped"] | None = None
     nudged: bool = False  # a NIP-04 message has gone in its stead
     escalated: bool = False  # the admins have been told that it cannot be delivered
+    asked_by: Asker | None = None  # only for an answer: whose share of answers it counts against
 
 
 notices = table(
@@ -447,6 +449,7 @@ notices = table(
     Notice,
     index("notices_once_per_key", "key", unique=True),
     index("notices_by_recipient", "recipient", "ended_at"),
+    index("notices_answers", "asked_by", "created_at", where="asked_by IS NOT NULL"),
     index("notices_waiting", "ended_at", where="ended_at IS NULL"),
     serial=True,
 )

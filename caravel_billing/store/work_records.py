@@ -76,3 +76,5 @@ class Setting:
 
 
 settings = table("settings", Setting)
+
+LISTENING_SINCE = "listening_since"  # the wall time from which DMs to the robot are answered

@@ -1,9 +1,9 @@
 // Reads {relay, secret, robot, publish}. Publishes what it is given, then prints what the robot has
-// sent to that key. An event with a `payload` is encrypted to the robot.
+// sent to that key. An event with a `payload` is encrypted to the robot, and a `dm` is sent to it by NIP-17.
 import { json } from "node:stream/consumers";
 import * as nip44 from "nostr-tools/nip44";
 import { finalizeEvent, getPublicKey, verifyEvent } from "nostr-tools/pure";
-import { unwrapEvent } from "nostr-tools/nip17";
+import { unwrapEvent, wrapEvent } from "nostr-tools/nip17";
 import { Relay, useWebSocketImplementation } from "nostr-tools/relay";
 import WebSocket from "ws";
 
@@ -14,7 +14,11 @@ const conversation = nip44.getConversationKey(key, robot);
 const relay = await Relay.connect(url);
 relay.publishTimeout = relay.baseEoseTimeout = 60_000;
 
-for (const { kind, tags, payload } of publish) {
+for (const { kind, tags, payload, dm } of publish) {
+  if (dm) {
+    await relay.publish(wrapEvent(key, { publicKey: robot }, dm));
+    continue;
+  }
   const content = payload ? nip44.encrypt(JSON.stringify(payload), conversation) : "";
   await relay.publish(finalizeEvent({ kind, tags, content, created_at: Math.floor(Date.now() / 1000) }, key));
 }

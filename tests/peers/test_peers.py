@@ -57,6 +57,7 @@ async def scene(tmp_path):
                 "lightning.nwc_url": await wallets.connect(OPERATOR),
                 "lightning.pay_timeout": "6s",
                 "nostr.indexer_relays": [relay_url],
+                "nostr.messaging_relays": [relay_url],
                 "stream.relays": [relay_url],
             }
             async with (
@@ -112,3 +113,15 @@ async def test_each_tenant_pays_once_among_other_peoples_software_though_request
     assert [wallet.balance_sats for wallet in wallets] == [15_000, 20_000, 15_000, 20_000]
     assert await outsider.balance_sats() == 10_000
     assert [len(await tenant.in_stripe("charges")) for tenant in tenants.values()] == [0, 0, 0, 1]
+
+
+@pytest.mark.slow
+async def test_a_stranger_asks_for_a_sign_in_link_with_other_peoples_software(scene):
+    secret = Person().secret
+    await scene.as_client(secret, {"kind": 10050, "tags": [["relay", scene.relay_url]]}, {"dm": "LOGIN"})
+    with anyio.fail_after(60):
+        while not (dms := (await scene.as_client(secret))["dms"]):
+            await scene.outsider.advance()
+    (dm,) = dms
+    assert dm["pubkey"] == scene.outsider.manifest.robot_pubkey
+    assert f"{scene.outsider.manifest.api_url}/login/" in dm["content"]

@@ -8,7 +8,7 @@ from caravel_billing.base.errors import Refused, Unavailable
 from caravel_billing.base.money import sats_for
 from caravel_billing.config import Config
 from caravel_billing.core.collection.quotes import bitcoin_price, manual_quote
-from caravel_billing.core.notices import undelivered
+from caravel_billing.core.notices import answers, undelivered
 from caravel_billing.core.notices.templating import Templates
 from caravel_billing.core.notices.variables import TO_CONVERT, Variables, variables_of
 from caravel_billing.core.services import Services
@@ -20,10 +20,15 @@ from caravel_billing.work.worker import Job
 
 GIVE_UP_SECONDS = 30 * DAY
 
+_Ready = tuple[Notice, Variables, int]  # with the wall time that it bears
+
 
 async def deliver(services: Services, templates: Templates, job: Job) -> None:
     while (ready := await services.db.write(_next_true_notice, services.config, job.lease)) is not None:
         notice, facts, written_at = ready
+        if notice.asked_by:
+            await _send_answer(services, templates, job, ready)
+            continue
         if notice.kind == "payment_due" and not services.config.mode.uses_stripe:
             with suppress(Refused, Unavailable):  # the link alone will do
                 facts["bolt11"] = (await manual_quote(services, notice.facts["invoice_id"])).bolt11
@@ -48,18 +53,40 @@ async def deliver(services: Services, templates: Templates, job: Job) -> None:
         await services.db.write(_note_sent, notice)
 
 
-def _next_true_notice(tx: Tx, config: Config, lease: queue.Lease) -> tuple[Notice, Variables, int] | None:
+async def _send_answer(services: Services, templates: Templates, job: Job, ready: _Ready) -> None:
+    """Anyone can ask, so an answer is soon given up, and nobody is told that it was."""
+    notice, facts, written_at = ready
+    with job.waiting():
+        if invoice_id := facts.pop(answers.TO_QUOTE, None):
+            with suppress(Refused, Unavailable):  # the link alone will do
+                quote = await manual_quote(services, invoice_id)
+                facts |= {"bolt11": quote.bolt11, "sats": f"{quote.amount_sats:,}"}
+        text, delivery = templates.render(notice.kind, facts), None
+        try:
+            delivery = await services.messenger.send(notice.recipient, text, written_at=written_at)
+        except MessageNotAccepted:
+            if job.lease.failures + 1 < answers.MAX_TRIES:
+                raise
+    await services.db.write(_note_sent if delivery is Delivery.ACCEPTED else _drop, notice)
+
+
+def _next_true_notice(tx: Tx, config: Config, lease: queue.Lease) -> _Ready | None:
     queue.check_held(tx, lease)
     for notice in tx.find(Notice, notices.c.recipient == lease.key, notices.c.ended_at.is_(None)):
-        facts = variables_of(tx, config, notice) if tx.now - notice.created_at < GIVE_UP_SECONDS else None
+        read = answers.answer_variables if notice.asked_by else variables_of
+        facts = read(tx, config, notice) if tx.now - notice.created_at < GIVE_UP_SECONDS else None
         if facts is None:
-            tx.change(Notice, notice.id, ended_at=tx.now, outcome="dropped")
+            _drop(tx, notice)
             continue
         # Stored before sending, so that sending it again after a crash makes the same message.
         written_at = notice.written_at or int(time.time())
         tx.change(Notice, notice.id, written_at=written_at)
         return notice, facts, written_at
     return None
+
+
+def _drop(tx: Tx, notice: Notice) -> None:
+    tx.change(Notice, notice.id, ended_at=tx.now, outcome="dropped")
 
 
 def _note_sent(tx: Tx, notice: Notice) -> None:

@@ -29,7 +29,7 @@ def variables_of(tx: Tx, config: Config, notice: Notice) -> Variables | None:
         return facts
     account = load_account(tx, notice.recipient)
     particular = _FACTS[notice.kind](tx, config, account, notice.facts)
-    return None if particular is None else facts | _standing(config, account, tx.now) | particular
+    return None if particular is None else facts | standing(config, account, tx.now) | particular
 
 
 def _named(subdomains: Sequence[str]) -> str:
@@ -37,7 +37,7 @@ def _named(subdomains: Sequence[str]) -> str:
     return ", ".join(subdomains[:MAX_RELAYS_NAMED]) + (f" and {more} more" if more > 0 else "")
 
 
-def _standing(config: Config, account: Account, now: int) -> Variables:
+def standing(config: Config, account: Account, now: int) -> Variables:
     deadline = deadlines.deadline(config, account)
     paid = [relay for relay in account.relays if relay.switched_on and config.plans_by_id[relay.plan].is_paid]
     addons = [addon.name for addon in chosen_addons(config, account.tenant)]

@@ -126,6 +126,11 @@ class Socket:
             await self._mention(["NEG-CLOSE", name])
         return None
 
+    async def answer_challenge(self) -> None:
+        """Authenticates if the nostr relay has invited that, without waiting for it to refuse something."""
+        if self._challenge is not None:
+            await self._authenticate()
+
     def renew_budget(self) -> None:
         """Count the bytes that `read` allows from now on, as a shared socket does for each payment."""
         self._read_bytes = 0
@@ -222,7 +227,7 @@ class Socket:
         return answer.frame
 
     async def _authenticate(self) -> bool:
-        """NIP-42, only on demand and once for each challenge."""
+        """NIP-42, once for each challenge."""
         if self._signer is None:
             return False
         async with self._authenticating:

@@ -1,11 +1,14 @@
-"""Deletes the bookkeeping that nothing needs any more. History, DMs' keys and money are never touched."""
+"""Deletes the bookkeeping that nothing needs any more. History, billing DMs and money are never touched."""
+
+import time
 
 from sqlalchemy import ColumnElement, Table, delete, func, select, tuple_
 
 from caravel_billing.base.clock import DAY, HOUR
+from caravel_billing.core.notices.questions import KEEP_ANSWERS_SECONDS
 from caravel_billing.core.usage.reports import MAX_AGE_SECONDS
 from caravel_billing.store.database import Database
-from caravel_billing.store.records import hints, stream_events
+from caravel_billing.store.records import hints, notices, stream_events
 from caravel_billing.store.sign_in_records import sign_ins
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.work_records import intents, runs, work
@@ -44,7 +47,10 @@ def _unneeded(now: int) -> dict[Table, ColumnElement[bool]]:
     others = runs.alias()
     last_slot = select(func.max(others.c.slot)).where(others.c.schedule == runs.c.schedule).scalar_subquery()
     is_applied = stream_events.c.error.is_(None)  # a refused one waits to be replayed
+    is_old_answer = notices.c.asked_by.is_not(None) & (notices.c.created_at < now - KEEP_ANSWERS_SECONDS)
     return {
+        # A question's age is judged on wall time, which the sandbox's clock outruns.
+        notices: is_old_answer & (notices.c.written_at < int(time.time()) - DAY),
         hints: hints.c.handled_at < now - KEEP_HINTS_SECONDS,
         stream_events: is_applied & (stream_events.c.received_at < now - KEEP_STREAM_EVENTS_SECONDS),
         sign_ins: sign_ins.c.expires_at < now,

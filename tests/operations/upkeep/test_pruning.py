@@ -40,6 +40,7 @@ async def test_only_what_can_never_be_needed_again_is_pruned(world, monkeypatch)
     ]
     await world.db.write(lambda tx: [tx.add(each) for each in spent + needed])
     counts = await pruning.prune(world.db)
+    assert counts.pop("notices") == 0
     assert counts == {"hints": 5, "stream_events": 1, "intents": 1, "runs": 1, "work": 1, "sign_ins": 1}
     assert [each for each in spent + needed if each in await world.stored(type(each))] == needed
 
