@@ -1,9 +1,11 @@
 """The installed Chromium, headless. Selenium blocks, so each call leaves the sandbox's event loop."""
 
+import base64
 import io
 import os
 import shutil
 from contextlib import asynccontextmanager
+from pathlib import Path
 
 import zxingcpp
 from anyio.to_thread import run_sync
@@ -12,6 +14,8 @@ from selenium import webdriver
 from selenium.common.exceptions import StaleElementReferenceException, TimeoutException
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.wait import WebDriverWait
+
+from tests.peers.node import peer_source
 
 BINARY, DRIVER = shutil.which("chromium"), shutil.which("chromedriver")
 PATIENCE_SECONDS = 30
@@ -26,6 +30,7 @@ FLAGS = (
     "--no-proxy-server",
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 )
+_AXE = "return axe.run().then((x) => x.violations.map((v) => `${v.id}: ${v.nodes.map((n) => n.html)}`))"
 
 
 class Browser:
@@ -43,11 +48,11 @@ class Browser:
 
     async def press(self, label):
         """By keyboard."""
-        path = f"//*[self::button or self::summary or self::a][normalize-space()='{label}']"
-        await run_sync(lambda: self.driver.find_element(By.XPATH, path).send_keys(webdriver.Keys.ENTER))
+        path = f"//*[self::button or self::summary or self::a][starts-with(normalize-space(), '{label}')]"
+        await run_sync(lambda: self._shown(path).send_keys(webdriver.Keys.ENTER))
 
     async def type(self, field, text):
-        await run_sync(lambda: self.driver.find_element(By.NAME, field).send_keys(text))
+        await run_sync(lambda: self._shown(f"//*[@name='{field}']").send_keys(text))
 
     async def until(self, script):
         wait = WebDriverWait(self.driver, PATIENCE_SECONDS, 0.05, [StaleElementReferenceException])
@@ -66,6 +71,45 @@ class Browser:
         screenshot = await run_sync(self.driver.get_screenshot_as_png)
         (code,) = zxingcpp.read_barcodes(Image.open(io.BytesIO(screenshot)), zxingcpp.BarcodeFormat.QRCode)
         return code.text
+
+    async def choose(self, field, value):
+        path = (
+            f"//input[@name='{field}'][@value='{value}'] | //select[@name='{field}']/option[@value='{value}']"
+        )
+        await run_sync(lambda: self._shown(path).click())
+
+    async def with_extension(self, secret):
+        """A NIP-07 signer on nostr-tools, in every page from now on."""
+        signer = f"""window.nostr = {{
+          signEvent: async (event) => NostrTools.finalizeEvent(event, new Uint8Array({list(bytes.fromhex(secret))})),
+        }};"""
+        source = peer_source("nostr-tools/lib/nostr.bundle.js") + signer
+        await run_sync(
+            self.driver.execute_cdp_cmd, "Page.addScriptToEvaluateOnNewDocument", {"source": source}
+        )
+
+    async def inspect(self, name):
+        """What axe finds, in light and in dark. With CARAVEL_TEST_PICTURES set, pictures go to that folder."""
+        await self.run(f"if (!window.axe) {{ {peer_source('axe-core/axe.min.js')} }}")
+        found = await self.run("return document.documentElement.scrollWidth > innerWidth ? ['too wide'] : []")
+        for scheme in ("dark", "light"):
+            await self.emulate(
+                "setEmulatedMedia", features=[{"name": "prefers-color-scheme", "value": scheme}]
+            )
+            found += await self.run(_AXE)
+            if folder := os.environ.get("CARAVEL_TEST_PICTURES"):
+                await run_sync(self._save_picture, Path(folder) / f"{name}-{scheme}.png")
+        return found
+
+    def _save_picture(self, path):
+        size = self.driver.execute_cdp_cmd("Page.getLayoutMetrics", {})["cssContentSize"]
+        terms = {"captureBeyondViewport": True, "clip": size | {"scale": 1}}
+        path.write_bytes(
+            base64.b64decode(self.driver.execute_cdp_cmd("Page.captureScreenshot", terms)["data"])
+        )
+
+    def _shown(self, path):
+        return next(each for each in self.driver.find_elements(By.XPATH, path) if each.is_displayed())
 
     async def complaints(self):
         """Script errors, failed loads and breaches of the CSP."""

@@ -2,35 +2,10 @@
 
 import re
 
-import pytest
-
 from caravel_billing.base.clock import HOUR
-from caravel_billing.sandbox.assembly import open_sandbox
-from caravel_billing.sandbox.outsider import open_outsider
-from tests.browser import chromium
-
-pytestmark = pytest.mark.skipif(
-    not (chromium.BINARY and chromium.DRIVER),
-    reason="chromium and chromedriver are not on PATH (Debian: chromium, chromium-driver)",
-)
 
 BOLT11 = "document.getElementById('bolt11').value"
 WEBLN = "window.webln = {enable: async () => {}, sendPayment: async (bolt11) => { window.sent = bolt11 }}"
-
-
-@pytest.fixture
-async def outsider(tmp_path):
-    async with open_sandbox(tmp_path) as sandbox, open_outsider(sandbox.manifest) as client:
-        yield client
-
-
-@pytest.fixture
-async def browser():
-    async with chromium.open_browser() as opened:
-        await opened.emulate(
-            "setDeviceMetricsOverride", width=375, height=667, deviceScaleFactor=2, mobile=True
-        )
-        yield opened
 
 
 async def new_customer(outsider):

@@ -12,10 +12,19 @@ FOLDER = Path(__file__).parent
 
 def node_command(script):
     """Skips the test where the peers cannot run."""
-    node = shutil.which("node")
-    if node is None or not (FOLDER / "node_modules" / ".installed").exists():
+    _need_peers()
+    return [shutil.which("node"), str(FOLDER / script)]
+
+
+def peer_source(path):
+    """A script for a browser, from the installed packages."""
+    _need_peers()
+    return (FOLDER / "node_modules" / path).read_text("utf-8")
+
+
+def _need_peers():
+    if not (shutil.which("node") and (FOLDER / "node_modules" / ".installed").exists()):
         pytest.skip("The npm peers are not installed: install nodejs and npm, then run tests/peers/install.")
-    return [node, str(FOLDER / script)]
 
 
 async def run_peer(script, request):

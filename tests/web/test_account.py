@@ -130,10 +130,11 @@ async def test_an_add_on_costs_what_was_shown(world, account, relay, mode):
 
 
 @IN_ADVANCE
-async def test_leaving_credits_what_was_shown(world, owner, account, relay, mode):
+async def test_leaving_credits_what_was_shown(api, browser, world, owner, account, relay, mode):
     shown = await choose(account, "off", subject=relay)
     assert shown == {"at-once": "Nothing", "credit": "$3.33", "recurring": "Nothing"}
     assert (await paid_by(world, RENEWED), await held(world, owner.pubkey)) == (0, 333)
+    await sign_in(api, browser, owner)  # a month has passed
     assert (await choose(account, "on", subject=relay))["at-once"] == "$5.00"
     assert await paid_now(world) == 500 - 333
 
@@ -210,10 +211,11 @@ async def test_nothing_changes_at_amounts_that_were_not_shown(world, account, re
     )
 
 
-async def test_a_tenant_in_debt_may_leave_but_not_add(world, account):
+async def test_a_tenant_in_debt_may_leave_but_not_add(api, browser, world, owner, account):
     await choose(account, "order", subject="pizza", plan="basic")
     await pay_at(world, START + 60)
     await world.advance_to(START + 40 * DAY)
+    await sign_in(api, browser, owner)
     (relay,) = await world.stored(Relay)
     assert "Bring them back first" in words(await account.send(action="order", subject="more", plan="basic"))
     await choose(account, "off", subject=relay.id)
