@@ -9,6 +9,7 @@ import structlog
 
 from caravel_billing.base.errors import BillingError, Unavailable
 from caravel_billing.core.fair_bill.price_changes import record_prices
+from caravel_billing.core.invoices.documents.following import begin_numbering
 from caravel_billing.core.modes import mode_of
 from caravel_billing.core.notices.delivery import deliver
 from caravel_billing.core.notices.digests import send_digest
@@ -84,6 +85,7 @@ class Daemon:
         await self.services.db.write(start_endpoints, self.services.config)
         await self.services.db.write(record_currency, self.services.config)
         await self.services.db.write(record_prices, self.services.config)
+        await self.services.db.write(begin_numbering)
         await self.services.db.write(self._mode.on_start)
         await self.services.db.write(record_key_in_use, self.services.vault)
         await self.services.db.write(self._scheduler.start)

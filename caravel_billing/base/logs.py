@@ -12,7 +12,18 @@ from structlog.typing import EventDict, Processor
 
 HIDDEN = "[hidden]"
 # At lower levels these repeat whole requests, frames and statements.
-_TALKATIVE = ("alembic", "asyncio", "httpcore", "httpx", "sqlalchemy", "stripe", "uvicorn", "websockets")
+_TALKATIVE = (
+    "alembic",
+    "asyncio",
+    "fontTools",
+    "fpdf",
+    "httpcore",
+    "httpx",
+    "sqlalchemy",
+    "stripe",
+    "uvicorn",
+    "websockets",
+)
 _SYSLOG_PRIORITIES = {"critical": 2, "error": 3, "warning": 4, "info": 6, "debug": 7}
 _SECRET_SHAPES = re.compile(
     r"""

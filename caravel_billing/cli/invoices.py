@@ -15,13 +15,16 @@ from caravel_billing.cli.output import JsonOption, print_fields, print_json, pri
 from caravel_billing.operations.formatting import format_time
 
 if TYPE_CHECKING:
+    from caravel_billing.config import Config
     from caravel_billing.daemon import Daemon
     from caravel_billing.operations.invoice_actions import InvoiceActions
     from caravel_billing.operations.timeline import TimelineEntry
     from caravel_billing.store.records import Invoice, Tenant
     from caravel_billing.store.transaction import Tx
+    from caravel_billing.web.views import InvoiceView
 
-InvoiceArgument = Annotated[str, typer.Argument(help="The invoice's id.")]
+InvoiceArgument = Annotated[str, typer.Argument(help="The invoice's id or number.")]
+Shown = tuple["Invoice", "InvoiceView"]
 Status = Literal["unpaid", "open", "paid", "void", "uncollectible", "closed"]
 
 app = typer.Typer(no_args_is_help=True, help="List and show invoices; retry, void or settle one.")
@@ -40,24 +43,38 @@ def list_invoices(
 
     column = invoices.c.status
     where = column.in_(OWED if status == "unpaid" else [status]) if status else column != "draft"
-    row = _data if as_json else _row
-    print_list(configure(context), Invoice, [where], row, tenant=tenant, as_json=as_json)
+    config, row = configure(context), _data if as_json else _row
+    print_list(
+        config,
+        Invoice,
+        [where],
+        row,
+        extend=lambda tx, page: _shown(tx, config, page),
+        tenant=tenant,
+        as_json=as_json,
+    )
 
 
 @app.command()
 def show(context: typer.Context, invoice: InvoiceArgument, as_json: JsonOption = False) -> None:
     """Show an invoice, its lines, and every try at collecting it."""
 
-    found, entries = with_database(configure(context), lambda db: db.read(_read, invoice))
+    config = configure(context)
+    shown, entries = with_database(config, lambda db: db.read(_read, config, invoice))
+    found, view = shown
     lines = [{"description": line["description"], "amount": line["amount"]} for line in found.lines]
     if as_json:
-        print_json(_data(found) | {"lines": lines, "timeline": [asdict(each) for each in entries]})
+        print_json(_data(shown) | {"lines": lines, "timeline": [asdict(each) for each in entries]})
         return
     print_fields(
-        {name.replace("_", " ").capitalize(): value for name, value in _row(found).items()}
+        {name.replace("_", " ").capitalize(): value for name, value in _row(shown).items()}
         | {
             "Period": f"{format_time(found.period_start)} to {format_time(found.period_end)}",
             "Lines": [f"{format_amount(x['amount'], found.currency)} {x['description']}" for x in lines],
+            "Credit notes": [
+                f"{x.number}: {format_amount(x.total, found.currency)}" for x in view.credit_notes
+            ]
+            or None,
         }
     )
     print_timeline(entries, with_invoices=False)
@@ -71,7 +88,7 @@ def retry(
     as_json: JsonOption = False,
 ) -> None:
     """Try the balance, the wallet and the card now. Exits 1 unless that pays it."""
-    if _act(context, admin, as_json, lambda hand: hand.retry(invoice)).status != "paid":
+    if _act(context, admin, as_json, invoice, lambda hand, id: hand.retry(id)).status != "paid":
         raise typer.Exit(FAILURE)
 
 
@@ -84,7 +101,7 @@ def void(
     as_json: JsonOption = False,
 ) -> None:
     """Forgive an invoice, for good. Voiding a first invoice ends its subscription and suspends."""
-    _act(context, admin, as_json, lambda hand: hand.void(invoice, reason))
+    _act(context, admin, as_json, invoice, lambda hand, id: hand.void(id, reason))
 
 
 @app.command()
@@ -103,7 +120,7 @@ def settle(
     as_json: JsonOption = False,
 ) -> None:
     """Mark an invoice paid, with money that reached you some other way."""
-    after = _act(context, admin, as_json, lambda hand: hand.settle(invoice, reason, quote))
+    after = _act(context, admin, as_json, invoice, lambda hand, id: hand.settle(id, reason, quote))
     if after.is_final and after.paid_by != "hand" and after.payment_id != (quote or ""):
         raise Refused("Something else settled it first, so your payment was not used and is not credited.")
 
@@ -112,23 +129,28 @@ def _act(
     context: typer.Context,
     admin: str | None,
     as_json: bool,
-    command: Callable[["InvoiceActions"], Awaitable["Invoice"]],
+    number_or_id: str,
+    command: Callable[["InvoiceActions", str], Awaitable["Invoice"]],
 ) -> "Invoice":
+    from caravel_billing.core.invoices.documents.reading import invoice_id_of
     from caravel_billing.core.tenants.account import get_tenant
     from caravel_billing.operations.invoice_actions import InvoiceActions
     from caravel_billing.operations.standing import standing_of
 
     who = arguments.admin_identity(admin)
 
-    async def run(daemon: "Daemon") -> tuple["Invoice", "Tenant"]:
-        invoice = await command(InvoiceActions(daemon.services, daemon.worker, who))
-        return invoice, await daemon.services.db.read(get_tenant, invoice.tenant)
+    async def run(daemon: "Daemon") -> tuple[Shown, "Tenant"]:
+        invoice_id = await daemon.services.db.read(invoice_id_of, number_or_id)
+        invoice = await command(InvoiceActions(daemon.services, daemon.worker, who), invoice_id)
+        (shown,) = await daemon.services.db.read(_shown, config, [invoice])
+        return shown, await daemon.services.db.read(get_tenant, invoice.tenant)
 
     config = configure(context)
     with showing_progress():
-        invoice, tenant = with_idle_daemon(config, run)
+        shown, tenant = with_idle_daemon(config, run)
+    invoice, _ = shown
     if as_json:
-        print_json(_data(invoice) | {"standing": standing_of(tenant)})
+        print_json(_data(shown) | {"standing": standing_of(tenant)})
     else:
         print_fields(
             {
@@ -152,25 +174,33 @@ def _outcome(invoice: "Invoice") -> str:
     return "still unpaid" if was_tried else "still unpaid: no wallet or card could be tried"
 
 
-def _read(tx: "Tx", invoice_id: str) -> tuple["Invoice", list["TimelineEntry"]]:
+def _read(tx: "Tx", config: "Config", number_or_id: str) -> tuple[Shown, list["TimelineEntry"]]:
+    from caravel_billing.core.invoices.documents.reading import invoice_id_of
     from caravel_billing.core.invoices.reading import get_invoice
     from caravel_billing.operations.timeline import invoice_timeline
 
-    invoice = get_invoice(tx, invoice_id)
-    return invoice, invoice_timeline(tx, invoice)
+    invoice = get_invoice(tx, invoice_id_of(tx, number_or_id))
+    return _shown(tx, config, [invoice])[0], invoice_timeline(tx, invoice)
 
 
-def _data(invoice: "Invoice") -> dict[str, object]:
+def _shown(tx: "Tx", config: "Config", invoices: list["Invoice"]) -> list[Shown]:
     from caravel_billing.web.views import InvoiceView
 
+    return list(zip(invoices, InvoiceView.read_all(tx, config, invoices), strict=True))
+
+
+def _data(shown: Shown) -> dict[str, object]:
+    invoice, view = shown
     more = {name: getattr(invoice, name) for name in ("tenant", "reason", "created_at", "paid_at", "paid_by")}
     owed = invoice.amount_remaining if invoice.is_owed else 0
-    return InvoiceView.model_validate(invoice).model_dump() | more | {"owed": owed}
+    return view.model_dump() | more | {"owed": owed}
 
 
-def _row(invoice: "Invoice") -> dict[str, object]:
+def _row(shown: Shown) -> dict[str, object]:
+    invoice, view = shown
     return {
         "invoice": invoice.id,
+        "number": view.number,
         "created": format_time(invoice.created_at),
         "kind": invoice.reason,
         "status": invoice.status,

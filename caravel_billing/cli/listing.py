@@ -23,12 +23,16 @@ def print_list(
     config: Config,
     record: type[R],
     where: Sequence[ColumnElement[bool]],
-    row: Callable[[R], Mapping[str, object]],
+    row: Callable[[Any], Mapping[str, object]],
     *,
+    extend: Callable[[Tx, list[R]], Sequence[object]] | None = None,
     tenant: str | None = None,
     as_json: bool,
 ) -> None:
-    """Newest first. A `tenant` that is unknown is an error, and not an empty list."""
+    """Newest first. A `tenant` that is unknown is an error, and not an empty list.
+
+    `extend` reads what a page's records lack, and gives what `row` is then called with.
+    """
     table = TABLES[record]
     pubkey = None if tenant is None else parse_pubkey(tenant)
     filters = [*where, table.c.tenant == pubkey] if pubkey else where
@@ -36,7 +40,10 @@ def print_list(
     async def show(db: Database) -> None:
         if pubkey:
             await db.read(get_tenant, pubkey)
-        pages = ([row(each) for each in page] async for page in _pages(db, record, filters))
+        pages = (
+            [row(each) for each in (await db.read(extend, page) if extend else page)]
+            async for page in _pages(db, record, filters)
+        )
         if_none = f"No {table.name} match." if filters else f"No {table.name}."
         await print_pages(pages, as_json=as_json, if_none=if_none)
 

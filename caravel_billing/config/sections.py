@@ -14,6 +14,7 @@ from caravel_billing.base.clock import DAY, HOUR, MINUTE, Interval
 from caravel_billing.base.money import SAT
 from caravel_billing.config.values import (
     ActivityType,
+    Address,
     Amount,
     Choice,
     Colour,
@@ -25,6 +26,7 @@ from caravel_billing.config.values import (
     EndpointUrl,
     Name,
     NostrSecret,
+    NumberPrefix,
     Origin,
     Percent,
     Price,
@@ -108,10 +110,10 @@ class Billing(Section):
 
 
 class Invoicing(Section):
-    seller_name: Prose = ""
-    seller_address: Prose = ""
-    seller_tax_id: Prose = ""
-    number_prefix: Text = ""
+    seller_name: Prose = Field(default="", max_length=200)
+    seller_address: Address = ""
+    seller_tax_id: Prose = Field(default="", max_length=60)
+    number_prefix: NumberPrefix = ""
     tax_name: TaxName = "Tax"
     tax_percent: Percent = Decimal(0)
     tax_included: bool = False

@@ -27,6 +27,9 @@ MAX_QUANTITY = 2**56  # 64 PiB
 MIN_SIGNING_KEY_BYTES = 16
 MAX_PERCENT_DECIMALS = 4
 MAX_TAX_NAME_CHARS = 50
+MAX_PREFIX_CHARS = 20
+MAX_ADDRESS_LINES = 8
+MAX_ADDRESS_CHARS = 500
 
 
 def parse_duration(value: object) -> int:
@@ -231,6 +234,19 @@ def _tax_name(text: str) -> str:
     return text
 
 
+def _address(text: str) -> str:
+    lines = [line.strip() for line in text.splitlines() if line.strip()]
+    if len(lines) > MAX_ADDRESS_LINES or len(text) > MAX_ADDRESS_CHARS:
+        raise ValueError(f"can have {MAX_ADDRESS_LINES} lines and {MAX_ADDRESS_CHARS} characters at most")
+    return "\n".join(lines)
+
+
+def _number_prefix(text: str) -> str:
+    if not (len(text) <= MAX_PREFIX_CHARS and text.isprintable()):
+        raise InvalidInput(f'must be at most {MAX_PREFIX_CHARS} characters on one line, as "INV-"')
+    return text
+
+
 def _time_of_day(value: object) -> int:
     text = value.strftime("%H:%M") if isinstance(value, time) else str(unquoted(value))
     found = re.fullmatch(r"([01]?[0-9]|2[0-3]):([0-5][0-9])", text)
@@ -285,5 +301,7 @@ PriceText = Annotated[str, BeforeValidator(_price_text)]
 Price = Annotated[Decimal, _text(lambda text: str(parse_price(text))), BeforeValidator(_price_text)]
 Percent = Annotated[Decimal, BeforeValidator(_percent)]
 TaxName = Annotated[str, _text(_tax_name)]
+Address = Annotated[Prose, AfterValidator(_address)]
+NumberPrefix = Annotated[str, _text(_number_prefix)]
 TimeOfDay = Annotated[int, BeforeValidator(_time_of_day)]
 Quantity = Annotated[int, Field(ge=0, le=MAX_QUANTITY)]

@@ -43,6 +43,7 @@ class Tx:
         self.after_commit: list[Callable[[], object]] = []
         self._entropy = entropy
         self._appended: list[object] = []
+        self._last_writes: list[Callable[[], object]] = []
 
     def new_id(self, prefix: str = "") -> str:
         """Unguessable, and not repeated even by a database that was restored from a backup."""
@@ -113,6 +114,10 @@ class Tx:
         """Inserts it last of all, under a lock, so that its serial id follows the order of commits."""
         self._appended.append(record)
 
+    def in_commit_order(self, write: Callable[[], object]) -> None:
+        """Runs it under the lock of `append`, after every earlier commit. It must wait for no other lock."""
+        self._last_writes.append(write)
+
     def change(self, record: type, key: object, /, **values: object) -> None:
         self.execute(_update_by_key(TABLES[record]), {"_key": key, **values})
 
@@ -132,11 +137,11 @@ class Tx:
     @contextmanager
     def rehearsal(self) -> Iterator[None]:
         """What is written inside is undone at its end, which makes a dry run of any change."""
-        appended, callbacks = list(self._appended), list(self.after_commit)
+        before = list(self._appended), list(self._last_writes), list(self.after_commit)
         savepoint = self.connection.begin_nested()
         yield
         savepoint.rollback()
-        self._appended, self.after_commit = appended, callbacks
+        self._appended, self._last_writes, self.after_commit = before
 
     def setting(self, name: str) -> str | None:
         found = self.get(Setting, name)
@@ -148,8 +153,11 @@ class Tx:
     def finish(self) -> None:
         """Inserts what was appended. A rehearsal may call it early, to read that back."""
         appended, self._appended = self._appended, []
-        if appended:
+        writes, self._last_writes = self._last_writes, []
+        if appended or writes:
             self.lock("append")
+            for write in writes:
+                write()
             for kind in dict.fromkeys(map(type, appended)):
                 self.add(*(record for record in appended if type(record) is kind))
 

@@ -33,6 +33,7 @@ from caravel_billing.web import (
     webhook,
 )
 from caravel_billing.web.cors import Cors
+from caravel_billing.web.documents import routes as documents
 from caravel_billing.web.middleware import answering_errors, capping_bodies
 from caravel_billing.web.pages.rendering import Dress
 from caravel_billing.web.pay.shown_quotes import QuoteFetcher
@@ -50,6 +51,7 @@ ROUTERS = (
     checkouts.router,
     addons.router,
     invoices.router,
+    documents.router,
     credit.router,
     usage.router,
     feed.router,
@@ -106,6 +108,7 @@ def build_app(
     app.state.dress = Dress(services.config)
     app.state.fetcher = QuoteFetcher(services)
     app.state.worker = worker
+    app.state.pdf_turns = anyio.CapacityLimiter(1)
     app.state.stopping = stopping or anyio.Event()
     for router in ROUTERS:
         app.include_router(router)

@@ -25,8 +25,9 @@ ReachableInvoice = Annotated[Invoice, Depends(_reachable_invoice)]
 
 
 @router.get("/{id}")
-async def get_invoice(invoice: ReachableInvoice) -> Ok[InvoiceView]:
-    return Ok(data=InvoiceView.model_validate(invoice))
+async def get_invoice(services: AppServices, invoice: ReachableInvoice) -> Ok[InvoiceView]:
+    (view,) = await services.db.read(InvoiceView.read_all, services.config, [invoice])
+    return Ok(data=view)
 
 
 @router.get("/{id}/bolt11")

@@ -90,7 +90,7 @@ async def list_tenant_invoices(
 ) -> Ok[list[InvoiceView]]:
     """Newest first."""
     invoices = await services.db.read(list_invoices, tenant, page)
-    return Ok(data=[InvoiceView.model_validate(invoice) for invoice in invoices])
+    return Ok(data=await services.db.read(InvoiceView.read_all, services.config, invoices))
 
 
 @router.get("/{pubkey}/stripe/session", dependencies=NEEDS_STRIPE)

@@ -1,5 +1,6 @@
 """What the API shows of each record. A field that is not named here cannot reach a response."""
 
+from collections.abc import Sequence
 from typing import Self
 
 from pydantic import BaseModel, ConfigDict, JsonValue
@@ -7,8 +8,10 @@ from pydantic import BaseModel, ConfigDict, JsonValue
 from caravel_billing.base.clock import Interval
 from caravel_billing.config import Config
 from caravel_billing.config.sections import Plan
+from caravel_billing.core.invoices.documents.reading import issued_for, unnumbered
 from caravel_billing.core.tenants.account import pay_url
-from caravel_billing.store.records import InvoiceStatus, RelayStatus, SuspensionCause, Tenant
+from caravel_billing.store.records import Invoice, InvoiceStatus, RelayStatus, SuspensionCause, Tenant
+from caravel_billing.store.transaction import Tx
 
 
 class View(BaseModel):
@@ -91,14 +94,49 @@ class RelayView(View):
     sync_error: str | None
 
 
+class LineView(View):
+    description: str
+    amount: int
+    period_start: int
+    period_end: int
+
+
+class CreditNoteView(View):
+    id: str
+    number: str
+    issued_at: int
+    lines: list[LineView]
+    tax: int
+    total: int
+
+
 class InvoiceView(View):
     id: str
+    number: str | None
     customer: str | None
     status: InvoiceStatus
     amount_due: int
     currency: str
     period_start: int
     period_end: int
+    issued_at: int
+    lines: list[LineView]
+    tax: int
+    total: int
+    credit_notes: list[CreditNoteView]
+
+    @classmethod
+    def read_all(cls, tx: Tx, config: Config, invoices: Sequence[Invoice]) -> list[Self]:
+        issued = issued_for(tx, [invoice.id for invoice in invoices])
+        views = []
+        for invoice in invoices:
+            document = issued[invoice.id].document or unnumbered(tx, config, invoice)
+            fields = {name: getattr(invoice, name) for name in cls.model_fields if hasattr(invoice, name)}
+            fields |= {
+                name: getattr(document, name) for name in ("number", "issued_at", "lines", "tax", "total")
+            }
+            views.append(cls.model_validate(fields | {"credit_notes": issued[invoice.id].credit_notes}))
+        return views
 
 
 class QuoteView(View):

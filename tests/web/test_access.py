@@ -67,6 +67,7 @@ ACCESS = {
     "GET /activity": ADMIN,
     "GET /invoices/{id}": OWNER,
     "GET /invoices/{id}/bolt11": OWNER,
+    "GET /invoices/{id}/pdf": OWNER,
 }
 BY_TOKEN = "/pay/"
 KEYED = {"Idempotency-Key": "once"}

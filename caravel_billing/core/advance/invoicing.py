@@ -138,7 +138,7 @@ def _corrections(tx: Tx, config: Config, subscription: Subscription) -> list[Lin
         standing = periods.with_coupons_repaid(tx, found)
         tx.put_all([standing.closed])
         if standing.comparison.difference < 0:
-            periods.settle_in_cash(tx, standing.closed, periods.correction(config, standing))
+            periods.settle_in_cash(tx, config, standing)
         elif standing.comparison.difference > 0:
             lines.append(periods.correction(config, standing))
     return lines

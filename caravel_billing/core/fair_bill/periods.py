@@ -15,6 +15,7 @@ from caravel_billing.core.fair_bill.comparison import Charges, Comparison
 from caravel_billing.core.fair_bill.price_history import load_price_history
 from caravel_billing.core.fair_bill.service_record import FOREVER, load_service_record
 from caravel_billing.core.fair_bill.worth import Period, WorthLine, total, worth_of
+from caravel_billing.core.invoices.documents import credit_notes
 from caravel_billing.core.tenants.account import get_tenant
 from caravel_billing.gateways.invoice_backend import Line
 from caravel_billing.store.credit_records import CASH, Spending
@@ -129,9 +130,12 @@ def correction(config: Config, standing: Standing) -> Line:
     return charges.taxed(Line(text, amount, closed.start, closed.end, reference=reference))
 
 
-def settle_in_cash(tx: Tx, closed: ClosedPeriod, line: Line) -> None:
+def settle_in_cash(tx: Tx, config: Config, standing: Standing) -> None:
     """Books a correction on the tenant's balance, and on no invoice."""
-    tx.put_all([replace(closed, credited_in_cash=closed.credited_in_cash - line.amount)])
+    line = correction(config, standing)
+    closed = replace(standing.closed, credited_in_cash=standing.closed.credited_in_cash - line.amount)
+    tx.put_all([closed])
+    match_credit_notes(tx, config, replace(standing, closed=closed))
     ledger.post(
         tx,
         source=tx.new_id(f"{line.reference}:"),
@@ -142,6 +146,27 @@ def settle_in_cash(tx: Tx, closed: ClosedPeriod, line: Line) -> None:
         amount_microcents=-(line.amount + line.tax) * MICROCENTS,
         reason=line.description,
     )
+
+
+def match_credit_notes(tx: Tx, config: Config, standing: Standing) -> None:
+    """Whatever a period has put on the tenant's balance, or taken back from it, is on a numbered note."""
+    closed, charges = standing.closed, standing.charges
+    noted, invoice_id = credit_notes.credited_for(tx, closed.tenant, closed.id)
+    amount = noted - closed.credited - closed.credited_in_cash
+    # The invoice that billed most of it; a period that was resumed has none, and was paid for on the latest.
+    paid = [each for each in tx.of_tenant(Invoice, closed.tenant) if each.status == "paid"] if amount else []
+    if paid:
+        invoice = max(
+            paid,
+            key=lambda x: (x.id == invoice_id, charges.paid_shares.get(x.id, 0) * _billed(x), x.created_at),
+        )
+        text = "Unused time in this period" if amount < 0 else "Credit for unused time, taken back"
+        line = charges.taxed(Line(text, amount, closed.start, closed.end))
+        credit_notes.add_correction(tx, config, invoice, line, closed.id)
+
+
+def _billed(invoice: Invoice) -> int:
+    return sum(max(0, line["amount"]) for line in invoice.lines)
 
 
 def _description(config: Config, standing: Standing) -> str:

@@ -52,6 +52,9 @@ def issue(
         due_at=due_at,
     )
     save_invoice(
-        tx, None, invoice if due else replace(invoice, status="paid", paid_at=tx.now, paid_by="balance")
+        tx,
+        config,
+        None,
+        invoice if due else replace(invoice, status="paid", paid_at=tx.now, paid_by="balance"),
     )
     return invoice_id

@@ -9,6 +9,7 @@ from caravel_billing.config import Config
 from caravel_billing.core.credit import spending, stripe_transfers
 from caravel_billing.core.invoices import replacements
 from caravel_billing.core.invoices.attempts import end_attempt
+from caravel_billing.core.invoices.documents.following import follow_invoice
 from caravel_billing.core.invoices.ownership import is_foreign
 from caravel_billing.core.tenants import activity, hints
 from caravel_billing.core.tenants.account import get_tenant, load_account
@@ -40,7 +41,7 @@ async def read_invoice(context: PassContext, invoice_id: str) -> RemoteInvoice |
     """Reads it from Stripe and stores it."""
     remote = await context.services.invoices.invoice(invoice_id)
     if remote is None:
-        await context.write(_vanish, invoice_id)
+        await context.write(_vanish, context.config, invoice_id)
     else:
         await store_invoices(context, [remote])
     return remote
@@ -85,7 +86,7 @@ async def change_invoice(context: PassContext, invoice: Invoice, call: Awaitable
             raise
 
 
-def save_invoice(tx: Tx, old: Invoice | None, new: Invoice) -> None:
+def save_invoice(tx: Tx, config: Config, old: Invoice | None, new: Invoice) -> None:
     """Every change of an invoice's status goes through here."""
     if old is None:
         tx.add(new)
@@ -96,6 +97,7 @@ def save_invoice(tx: Tx, old: Invoice | None, new: Invoice) -> None:
             tx.change(Spending, line["reference"], invoice_id=new.id)
     if old is None or _what_is_kept(new) != _what_is_kept(old):
         _ask_for_comparison(tx, new)
+    follow_invoice(tx, config, old, new)
     before = old.status if old else "draft"
     if new.status == before:
         return
@@ -159,7 +161,7 @@ def _store(tx: Tx, config: Config, pubkey: str, remote: RemoteInvoice) -> None:
         if remote.tax and not old.tax:  # version 0.1.0 stored none
             old = replace(old, tax=remote.tax)
             tx.save(old)
-        _note_credit_notes(tx, old, remote.given_back)
+        _note_credit_notes(tx, config, old, remote.given_back)
         return
     if remote.currency != config.billing.currency:
         return
@@ -169,21 +171,21 @@ def _store(tx: Tx, config: Config, pubkey: str, remote: RemoteInvoice) -> None:
         return
     if bounced := replacements.replaced_by(tx, remote):
         remote = replacements.standing_for(bounced, remote)
-        save_invoice(tx, bounced, replace(bounced, withdrawn=True))
+        save_invoice(tx, config, bounced, replace(bounced, withdrawn=True))
     ours = {name: getattr(old, name) for name in r.COLLECTION_FIELDS} if old else {}
     if old and old.customer is None:  # one of our own keeps its period, whatever its lines cover
         ours |= {"period_start": old.period_start, "period_end": old.period_end}
     new = replace(mirrored_invoice(tx, pubkey, remote), from_pause=_is_from_pause(tx, remote, old), **ours)
-    save_invoice(tx, old, _with_failed_debit(old, new))
+    save_invoice(tx, config, old, _with_failed_debit(old, new))
 
 
-def _note_credit_notes(tx: Tx, invoice: Invoice, noted: int) -> None:
+def _note_credit_notes(tx: Tx, config: Config, invoice: Invoice, noted: int) -> None:
     if noted <= invoice.given_back - invoice.taken_back:
         return
     if invoice.taken_back:  # the new one may be for a refund that is counted already
         hints.ask(tx, invoice.tenant, hints.CREDIT_NOTE, invoice.id)
     else:
-        save_invoice(tx, invoice, replace(invoice, given_back=noted))
+        save_invoice(tx, config, invoice, replace(invoice, given_back=noted))
 
 
 def _is_from_pause(tx: Tx, remote: RemoteInvoice, old: Invoice | None) -> bool:
@@ -211,7 +213,7 @@ def _with_failed_debit(old: Invoice | None, new: Invoice) -> Invoice:
 
 def _disown(tx: Tx, config: Config, invoice: Invoice) -> None:
     """Version 0.1.0 took it for ours."""
-    _vanish(tx, invoice.id)
+    _vanish(tx, config, invoice.id)
     if invoice.held:
         text = (
             f"Invoice {invoice.id} is of {invoice.subscription_id}, which is not for relays, so billing now "
@@ -238,14 +240,14 @@ def _paid_by(tx: Tx, remote: RemoteInvoice) -> PaymentMethod | None:
     return "outside" if remote.amount_due else "balance"
 
 
-def _vanish(tx: Tx, invoice_id: str) -> None:
+def _vanish(tx: Tx, config: Config, invoice_id: str) -> None:
     """Stripe does not know it: a draft was deleted, or the key is now another account's."""
     old = tx.get(Invoice, invoice_id)
     if old and old.status == "draft":
         _return_coupons(tx, invoice_id)
         tx.remove(Invoice, r.invoices.c.id == invoice_id)
     elif old and old.status in r.OWED:
-        save_invoice(tx, old, replace(old, status="void", missing=True))
+        save_invoice(tx, config, old, replace(old, status="void", missing=True))
 
 
 def _return_coupons(tx: Tx, invoice_id: str) -> None:

@@ -95,7 +95,7 @@ def _restored(_tx: Tx, _config: Config, account: Account, _facts: Variables) -> 
     return {} if account.tenant.suspended_at is None else None
 
 
-def _receipt(tx: Tx, config: Config, _account: Account, facts: Variables) -> Variables | None:
+def _receipt(tx: Tx, config: Config, account: Account, facts: Variables) -> Variables | None:
     payment, quote = tx.get(Payment, facts["payment_id"]), tx.get(Quote, facts["payment_id"])
     if payment is None or quote is None:
         return None
@@ -103,6 +103,7 @@ def _receipt(tx: Tx, config: Config, _account: Account, facts: Variables) -> Var
         "amount": format_amount(payment.amount, config.billing.currency),
         "sats": f"{quote.amount_sats:,}",
         "in_sats": config.billing.in_sats,
+        "pdf_link": f"{pay_url(config, account.tenant)}/invoices/{payment.invoice_id}/pdf",
     }
 
 

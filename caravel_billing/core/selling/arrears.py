@@ -99,7 +99,7 @@ def forget_windows(tx: Tx) -> None:
 
 
 async def _close(invoice: Invoice, context: PassContext) -> None:
-    await context.write(save_invoice, invoice, replace(invoice, status="closed"))
+    await context.write(save_invoice, context.config, invoice, replace(invoice, status="closed"))
 
 
 async def _invoice_window(context: PassContext) -> None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from caravel_billing.base.clock import DAY, dates_in_words
+from caravel_billing.config import Config
 from caravel_billing.core.collection import deadlines
 from caravel_billing.core.invoices.mirror import read_invoices, save_invoice
 from caravel_billing.core.invoices.replacements import AGAIN, lines_to_repeat
@@ -33,7 +34,7 @@ async def _replace(bounced: Invoice, context: PassContext) -> None:
     has_ended = bounced.reason in FOR_A_PERIOD and bounced.subscription_id not in live
     amount = sum(line.amount for line in lines)
     if only_asked or has_ended or amount <= 0:
-        await context.write(_withdraw, bounced, starts_anew=only_asked)
+        await context.write(_withdraw, context.config, bounced, starts_anew=only_asked)
         return
     reference, start, end = AGAIN + bounced.id, bounced.period_start, bounced.period_end
     text = f"{dates_in_words(start, end)}: invoiced again, as the bank debit failed"
@@ -44,8 +45,8 @@ async def _replace(bounced: Invoice, context: PassContext) -> None:
     await corrections.add_line(context, draft.customer_id, draft.id, line)
 
 
-def _withdraw(tx: Tx, bounced: Invoice, *, starts_anew: bool) -> None:
+def _withdraw(tx: Tx, config: Config, bounced: Invoice, *, starts_anew: bool) -> None:
     """The comparison bills whatever was served. One who has not been served gets a new subscription."""
-    save_invoice(tx, bounced, replace(bounced, withdrawn=True))
+    save_invoice(tx, config, bounced, replace(bounced, withdrawn=True))
     if starts_anew:
         cancellation.give_up(tx, bounced.tenant)

@@ -12,7 +12,7 @@ from caravel_billing.config import Config
 from caravel_billing.core.fair_bill import periods
 from caravel_billing.core.fair_bill.comparison import CORRECTION
 from caravel_billing.core.fair_bill.periods import Standing
-from caravel_billing.core.invoices.mirror import read_invoice, read_invoices, store_invoices
+from caravel_billing.core.invoices.mirror import read_invoice, read_invoices, save_invoice, store_invoices
 from caravel_billing.core.subscriptions import customers, mirror
 from caravel_billing.core.tenants.account import Account, get_tenant
 from caravel_billing.core.tenants.pass_context import PassContext, Step
@@ -74,7 +74,9 @@ async def _drop_prorations(context: PassContext, customer_id: str, subscription:
             await context.services.stripe.remove_line(item_id)
 
 
-def _note_uncredited(tx: Tx, subscription: Subscription, changes: Sequence[BalanceChange]) -> None:
+def _note_uncredited(
+    tx: Tx, config: Config, subscription: Subscription, changes: Sequence[BalanceChange]
+) -> None:
     """A negative invoice counts only if Stripe's own records show that the customer got its total."""
     customer_id = get_tenant(tx, subscription.tenant).stripe_customer_id
     by_stripe = [change for change in changes if change.reference is None]
@@ -82,7 +84,7 @@ def _note_uncredited(tx: Tx, subscription: Subscription, changes: Sequence[Balan
         total = sum(line["amount"] for line in invoice.lines)
         is_credited = any(each.invoice_id == invoice.id or each.credit == -total for each in by_stripe)
         if total < 0 and (invoice.status, invoice.customer) == ("paid", customer_id) and not is_credited:
-            tx.change(Invoice, invoice.id, credit_used=0)
+            save_invoice(tx, config, invoice, replace(invoice, credit_used=0))
 
 
 def _close_periods(
@@ -92,7 +94,7 @@ def _close_periods(
     subscription = tx.get(Subscription, subscription_id)
     assert subscription
     if changes is not None:
-        _note_uncredited(tx, subscription, changes)
+        _note_uncredited(tx, config, subscription, changes)
     for standing in periods.standings(tx, config, subscription):
         closed = standing.closed
         references = {CORRECTION + closed.id}
@@ -100,6 +102,7 @@ def _close_periods(
             references.add(f"unserved:{subscription_id}")  # as version 0.1.0 marked its credit
         if credits := [each.credit - each.tax for each in changes or () if each.reference in references]:
             standing = replace(standing, closed=replace(closed, credited=sum(credits)))
+            periods.match_credit_notes(tx, config, standing)
         standing = periods.with_coupons_repaid(tx, standing)
         tx.put_all([standing.closed])
         if standing.comparison.difference:
@@ -186,4 +189,4 @@ async def _change_balance(standing: Standing, line: Line, context: PassContext) 
             await intents.create_once(context, reference, terms, add)
             await context.write(in_stripe)
             return
-    await context.write(periods.settle_in_cash, closed, line)  # their customer has been deleted
+    await context.write(periods.settle_in_cash, context.config, standing)  # their customer has been deleted

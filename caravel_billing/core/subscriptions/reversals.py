@@ -58,9 +58,8 @@ async def recount(
         for each in found:
             _store(tx, context.config, invoice, each, card_id)
         taken_back = _taken_back(tx, invoice, remote.given_back, noted_refunds)
-        save_invoice(
-            tx, invoice, replace(invoice, given_back=remote.given_back + taken_back, taken_back=taken_back)
-        )
+        recounted = replace(invoice, given_back=remote.given_back + taken_back, taken_back=taken_back)
+        save_invoice(tx, context.config, invoice, recounted)
 
     await context.write(store)
 

@@ -11,7 +11,7 @@ from caravel_billing.core.services import Services
 from caravel_billing.core.tenants.config_check import check_compatibility
 from caravel_billing.gateways.lightning import WalletUnavailable
 from caravel_billing.gateways.stripe.values import StripeRefused, StripeUnavailable
-from caravel_billing.operations.audit import database_rules, stripe_rules
+from caravel_billing.operations.audit import database_rules, numbering_rules, stripe_rules
 from caravel_billing.operations.audit.stripe_records import StripeReader
 from caravel_billing.operations.audit.tenant_records import read_records
 from caravel_billing.operations.audit.violation import NOTE, Violation
@@ -29,6 +29,7 @@ async def audit(services: Services) -> list[Violation]:
     """Empty only if everything was checked and holds. It is safe beside a running daemon."""
     await services.db.read(check_compatibility, services.config)
     found = await _against_ourselves_and_the_wallet(services)
+    found += await services.db.read(numbering_rules.check)
     return found + await _against_stripe(services) if services.config.mode.uses_stripe else found
 
 

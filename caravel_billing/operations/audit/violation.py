@@ -10,6 +10,7 @@ Check = Literal[
     "quote",
     "wallet",
     "invoice",
+    "number",
     "ledger",
     "transfer",
     "suspension",

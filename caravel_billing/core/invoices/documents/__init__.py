@@ -1,0 +1,1 @@
+"""Numbered invoices and credit notes: what an accountant is given, which never changes."""
