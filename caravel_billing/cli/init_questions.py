@@ -1,6 +1,7 @@
 """What `init` asks. A flag and a typed answer get the same check, of form alone."""
 
 import getpass
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -141,14 +142,14 @@ def _checked(key: str, typed: str) -> str:
     """By the rules that `run` applies to that key. An empty answer is one left for later."""
     text = str(unquoted(typed))
     if not text.isprintable():
-        raise InvalidInput(f"{key} holds a control character: give it again, on one line.")
+        raise InvalidInput("That holds a control character: give it again, on one line.")
     raw: dict[str, Any] = {"environment": "development"}  # so that a test key will do
     put(raw, key.split("."), text)
     try:
         parse_config(raw)
     except ConfigError as error:
         if text and (problem := next((line for line in error.problems if line.startswith(key)), None)):
-            raise InvalidInput(problem) from None
+            raise InvalidInput(re.sub(rf"^{re.escape(key)}\S*", "That", problem)) from None
     return text
 
 

@@ -197,5 +197,6 @@ def _row(relay: "Relay") -> dict[str, object]:
         "plan": relay.plan,
         "status": relay.status,
         "tenant": relay.tenant,
-        "synced": f"failed: {relay.sync_error}" if relay.sync_error else relay.synced,
+        # Only a platform reports this, and a host who has none should not read "no" as a fault.
+        "synced": f"failed: {relay.sync_error}" if relay.sync_error else relay.synced or None,
     }

@@ -10,6 +10,7 @@ from pathlib import Path
 import zxingcpp
 from anyio.to_thread import run_sync
 from PIL import Image
+from pypdf import PdfReader
 from selenium import webdriver
 from selenium.common.exceptions import StaleElementReferenceException, TimeoutException
 from selenium.webdriver.common.by import By
@@ -78,18 +79,26 @@ class Browser:
         )
         await run_sync(lambda: self._shown(path).click())
 
+    async def download(self, label, folder):
+        """Gives the text of the PDF that the link saves."""
+        terms = {"behavior": "allow", "downloadPath": str(folder)}
+        await run_sync(self.driver.execute_cdp_cmd, "Browser.setDownloadBehavior", terms)
+        await self.press(label)
+        wait = WebDriverWait(self.driver, PATIENCE_SECONDS, 0.05)
+        (file,) = await run_sync(wait.until, lambda _: list(folder.glob("*.pdf")))
+        return "".join(page.extract_text() for page in PdfReader(file).pages)
+
     async def with_extension(self, secret):
         """A NIP-07 signer on nostr-tools, in every page from now on."""
-        signer = f"""window.nostr = {{
-          signEvent: async (event) => NostrTools.finalizeEvent(event, new Uint8Array({list(bytes.fromhex(secret))})),
-        }};"""
+        key = f"new Uint8Array({list(bytes.fromhex(secret))})"
+        signer = f"window.nostr = {{signEvent: async (event) => NostrTools.finalizeEvent(event, {key})}};"
         source = peer_source("nostr-tools/lib/nostr.bundle.js") + signer
         await run_sync(
             self.driver.execute_cdp_cmd, "Page.addScriptToEvaluateOnNewDocument", {"source": source}
         )
 
     async def inspect(self, name):
-        """What axe finds, in light and in dark. With CARAVEL_TEST_PICTURES set, pictures go to that folder."""
+        """What axe finds, in light and in dark. Pictures go to the folder $CARAVEL_TEST_PICTURES, if set."""
         await self.run(f"if (!window.axe) {{ {peer_source('axe-core/axe.min.js')} }}")
         found = await self.run("return document.documentElement.scrollWidth > innerWidth ? ['too wide'] : []")
         for scheme in ("dark", "light"):

@@ -44,7 +44,7 @@ async def pay(outsider, browser):
 
 
 @pytest.mark.config(SHOP)
-async def test_a_stranger_signs_in_orders_pays_upgrades_and_leaves(outsider, browser, tmp_path):
+async def test_a_stranger_signs_in_orders_pays_upgrades_downloads_and_leaves(outsider, browser, tmp_path):
     stranger = Person()
     await browser.with_extension(stranger.secret)
     await browser.open(f"{outsider.manifest.api_url}/account")
@@ -78,6 +78,9 @@ async def test_a_stranger_signs_in_orders_pays_upgrades_and_leaves(outsider, bro
     await browser.until("document.getElementById('bolt11')")
     assert await browser.inspect("due") == []
     assert await pay(outsider, browser) == increase
+
+    text = await browser.download("Invoice 2 (PDF)", tmp_path / "downloads")
+    assert ("Pizzeria Äänekoski Oy" in text, f"${increase / 100:.2f}" in text) == (True, True)
 
     await browser.press("pizza")
     await browser.press("Switch off")

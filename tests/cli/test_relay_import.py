@@ -60,3 +60,9 @@ def test_a_longer_file_adds_only_what_is_new(cli, stored):
     run(cli, CHESS)
     outcome = json.loads(run(cli, CHESS, f"{PUBKEY},choir,basic,").out)
     assert (outcome["tenants"], outcome["relays"], outcome["unchanged"], len(stored(Relay))) == (0, 1, 1, 2)
+
+
+def test_dates_under_an_unknown_heading_stop_the_import(cli, stored):
+    Path("sheet.csv").write_text(f"tenant,name,plan,Renewal date\n{CHESS}")
+    refused = cli("relays", "import", "sheet.csv")
+    assert (refused.code != 0, 'head it "paid until"' in refused.err, stored(Relay)) == (True, True, [])

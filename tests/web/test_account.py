@@ -60,9 +60,10 @@ async def paid_now(world):
 RENEWED = START + MONTH + 2 * HOUR
 
 
+@pytest.mark.config({"nostr.messaging_relays": ["wss://inbox.invalid"]})
 async def test_a_visitor_sees_the_public_plans_and_how_to_sign_in(browser):
     text = words(await browser.get("/account"))
-    assert "Basic members: 10 $5.00 a month" in text
+    assert "Basic $5.00 a month members: 10" in text
     assert "Send the message login" in text
     assert not any(word in text for word in ("Friends", "Secret", "blossom"))
 

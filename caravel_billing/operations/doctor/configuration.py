@@ -26,6 +26,8 @@ def check_configuration(config: Config, file: Path) -> Iterator[Finding]:
         yield Finding(CONFIG, "warning", "every user may read the file", f"chmod 600 {file}")
     if not config.server.admins:
         yield Finding(CONFIG, "warning", "no one would get alerts", "add your npub to server.admins")
+    if not config.nostr.messaging_relays:
+        yield Finding(CONFIG, "warning", "the robot can answer no DM", "list some nostr.messaging_relays")
     yield from check_amounts(config)
     if config.hourly_meter and config.hourly_meter.price:
         try:

@@ -24,6 +24,7 @@ HEADINGS = {
     "paid until": ("paid until", "paid through", "paid to", "paid till", "expires", "expiry"),
 }
 _COLUMN_OF = {each.replace(" ", ""): column for column, headings in HEADINGS.items() for each in headings}
+_LIKE_PAID_TIME = re.compile(r"renew|expir|until|valid|\bdue\b|\bends?\b|\bnext\b|\bpaid\b", re.IGNORECASE)
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\x1a"))
 
 
@@ -65,6 +66,11 @@ def parse_sheet(data: bytes) -> Sheet:
         found = {column: cells[place] if place < len(cells) else "" for column, place in columns.items()}
         rows.append(SheetRow(number, found, is_too_wide=any(cells[len(header) :])))
     unread = [heading for place, heading in enumerate(header) if heading and place not in columns.values()]
+    if "paid until" not in columns and (likely := next(filter(_LIKE_PAID_TIME.search, unread), None)):
+        raise InvalidInput(
+            f"The column {likely[:40]!r} is not read, so everyone would be billed from now. If it holds the last "
+            'day that was paid for, head it "paid until". Otherwise remove it, or add an empty "paid until".'
+        )
     return Sheet(rows, "paid until" in columns, unread)
 
 

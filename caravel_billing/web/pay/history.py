@@ -12,6 +12,7 @@ from caravel_billing.web.pay.usage import statements_by_invoice
 
 @dataclass(frozen=True)
 class PastInvoice:
+    id: str
     amount: int  # before any credit
     currency: str
     created_at: int
@@ -41,5 +42,11 @@ def _past(invoice: Invoice, spent: list[Spending], statement: Statement | None) 
         elif each.kind == "payment" and each.account != CASH and invoice.paid_by == "balance":
             shares.update(coupon=each.amount, balance=-each.amount)
     return PastInvoice(
-        shares.total(), invoice.currency, invoice.created_at, invoice.status == "void", +shares, statement
+        invoice.id,
+        shares.total(),
+        invoice.currency,
+        invoice.created_at,
+        invoice.status == "void",
+        +shares,
+        statement,
     )

@@ -10,8 +10,11 @@ from caravel_billing.base.errors import InvalidInput
 from caravel_billing.base.money import parse_amount
 from caravel_billing.base.nwc_url import parse_nwc_url
 from caravel_billing.core.collection.deposits import Deposit
+from caravel_billing.core.invoices.documents.reading import Issued, issued_for
 from caravel_billing.core.subscriptions.customers import portal_url
+from caravel_billing.core.tenants.account import get_tenant
 from caravel_billing.core.tenants.commands import Commands
+from caravel_billing.store.transaction import Tx
 from caravel_billing.web.access import AppServices
 from caravel_billing.web.pages.rendering import Render
 from caravel_billing.web.pay.balance import find_deposit
@@ -39,6 +42,8 @@ class Page:
     offer: ShownQuote | None
     renew_at: int | None  # when an open page should ask for another offer
     history: list[PastInvoice]
+    documents: dict[str, Issued]  # by invoice
+    pay_token: str  # under which their PDFs are
     feedback: Feedback
 
 
@@ -65,9 +70,14 @@ class PayingParts:
         elif overview.payable:
             offer = await self._fetcher.for_invoice(overview.payable[0].id)
             renew_at = offer.expires_at if offer else services.clock.now() + RETRY_SECONDS
-        return Page(
-            overview, deposit, offer, renew_at, await services.db.read(read_history, pubkey), feedback
-        )
+
+        def page(tx: Tx) -> Page:
+            history = read_history(tx, pubkey)
+            ids = [each.id for bills in (history, overview.payable, overview.under_way) for each in bills]
+            token = get_tenant(tx, pubkey).pay_token
+            return Page(overview, deposit, offer, renew_at, history, issued_for(tx, ids), token, feedback)
+
+        return await services.db.read(page)
 
     async def status(self, pubkey: str, response: Response) -> Ok[PayStatus]:
         """What an open page polls. It calls no one, and mints nothing."""
