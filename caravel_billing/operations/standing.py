@@ -16,7 +16,7 @@ from caravel_billing.work.queue import tenant_work
 PERIODS_SHOWN = 3
 
 _WHY = {
-    "first_invoice": "Their first invoice was not paid within 23 hours, or was voided by hand. It is not owed.",
+    "first_invoice": "Their first invoice was not paid in 23 hours, or was voided. A void one is not owed.",
     "cancelled": "Their subscription was cancelled in Stripe.",
     "paused": "Their subscription is paused in Stripe.",
     "disputed": "They have disputed a payment with their bank.",

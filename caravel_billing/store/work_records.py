@@ -68,6 +68,18 @@ security_log = table("security_log", AdminAction, serial=True)
 
 
 @dataclass(frozen=True, slots=True)
+class DoneAction:
+    """An admin's action that was sent with a key, so that sending it again does nothing."""
+
+    key_hash: str
+    action_hash: str  # of what was asked
+    created_at: int
+
+
+done_actions = table("done_actions", DoneAction)
+
+
+@dataclass(frozen=True, slots=True)
 class Setting:
     """A small value that outlives the process, such as a cursor."""
 

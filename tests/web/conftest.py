@@ -71,7 +71,7 @@ def admin():
 
 @pytest.fixture
 async def api(world):
-    app = build_app(world.services)
+    app = build_app(world.services, worker=world.daemon.worker)
     await app.state.gate.catch_up()
     async with httpx.AsyncClient(
         transport=httpx.ASGITransport(app), base_url="http://inside.invalid"

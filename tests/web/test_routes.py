@@ -45,6 +45,9 @@ async def test_creating_a_tenant_is_repeatable(api, world):
         "unreachable": False,
         "interval": "month",
         "trial_ends_at": None,
+        "billing_name": None,
+        "billing_address": None,
+        "tax_id": None,
         "pay_url": f"https://billing.invalid/pay/{(await world.tenant(person.pubkey)).pay_token}",
     }
 

@@ -104,7 +104,7 @@ async def test_a_relay_whose_id_begins_like_an_addons_has_a_relays_pool(api, wor
 async def test_the_page_says_nothing_of_usage_while_it_is_off(page):
     text = await page.read()
     assert "usage" not in text.lower()
-    assert "Next invoice" not in text
+    assert "Next invoice 1 May 2027 Your plans, before any credit $5.00" in text
 
 
 @hourly

@@ -68,8 +68,8 @@ def parse_sheet(data: bytes) -> Sheet:
     unread = [heading for place, heading in enumerate(header) if heading and place not in columns.values()]
     if "paid until" not in columns and (likely := next(filter(_LIKE_PAID_TIME.search, unread), None)):
         raise InvalidInput(
-            f"The column {likely[:40]!r} is not read, so everyone would be billed from now. If it holds the last "
-            'day that was paid for, head it "paid until". Otherwise remove it, or add an empty "paid until".'
+            f"The column {likely[:40]!r} is not read, so everyone would be billed from now. If it holds "
+            'the last day that was paid for, head it "paid until". If not, add an empty column of that name.'
         )
     return Sheet(rows, "paid until" in columns, unread)
 

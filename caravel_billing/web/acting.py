@@ -1,0 +1,49 @@
+"""Runs an admin's action from a route."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from fastapi import Depends, Header, Query, Request
+from pydantic import BaseModel
+
+from caravel_billing.core.services import Services
+from caravel_billing.operations.actions.action import Action, Actor
+from caravel_billing.web.access import AppServices, SignedIn, check_admin
+from caravel_billing.work.worker import Worker
+
+
+class PreviewView(BaseModel):
+    """The answer to a dry run."""
+
+    description: str
+
+
+@dataclass(frozen=True)
+class _Acting:
+    services: Services
+    worker: Worker
+    actor: Actor
+    is_dry_run: bool
+
+    async def run(self, action: Action) -> PreviewView | None:
+        """None once it is done, be that now or by an earlier request with the same key."""
+        db = self.services.db
+        if self.is_dry_run:
+            return PreviewView(description=await db.read(action.describe, self.services.config))
+        if not await db.read(action.is_done, self.actor):
+            await action.perform(self.services, self.worker, self.actor)
+        return None
+
+
+async def _acting(
+    request: Request,
+    services: AppServices,
+    caller: SignedIn,
+    _admin: Annotated[None, Depends(check_admin)],
+    key: Annotated[str | None, Header(alias="Idempotency-Key")] = None,
+    dry_run: Annotated[bool, Query(description="Only say what it would do.")] = False,
+) -> _Acting:
+    return _Acting(services, request.app.state.worker, Actor(caller.pubkey, key), dry_run)
+
+
+Acting = Annotated[_Acting, Depends(_acting)]
