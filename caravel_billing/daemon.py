@@ -7,6 +7,7 @@ from itertools import count
 import anyio
 import structlog
 
+from caravel_billing.core.subscriptions.tax_changes import record_tax_rate
 from caravel_billing.base.errors import BillingError, Unavailable
 from caravel_billing.core.fair_bill.price_changes import record_prices
 from caravel_billing.core.invoices.documents.following import begin_numbering
@@ -85,6 +86,7 @@ class Daemon:
         await self.services.db.write(start_endpoints, self.services.config)
         await self.services.db.write(record_currency, self.services.config)
         await self.services.db.write(record_prices, self.services.config)
+        await self.services.db.write(record_tax_rate, self.services.config)
         await self.services.db.write(begin_numbering)
         await self.services.db.write(self._mode.on_start)
         await self.services.db.write(record_key_in_use, self.services.vault)

@@ -379,7 +379,8 @@ class World:
             joined = statement.invoice_id and await self.db.read(
                 lambda tx: tx.get(Invoice, statement.invoice_id)
             )
-            lines = [line for line in joined.lines if line in statement.lines] if joined else statement.lines
+            its_own = {line["reference"] for line in statement.lines}
+            lines = [x for x in joined.lines if x["reference"] in its_own] if joined else statement.lines
             return [line["amount"] for line in lines]
         invoices = await self.invoices(statement.tenant)
         made = [each for each in invoices if each["metadata"].get("caravel_reference") == statement.id]

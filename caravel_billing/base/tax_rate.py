@@ -6,6 +6,8 @@ from typing import TypedDict
 
 from caravel_billing.base.money import half_up
 
+UNNAMED = "Tax"
+
 
 class LineTax(TypedDict):
     """One tax on one invoice line, as it is stored with the line."""

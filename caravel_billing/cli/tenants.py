@@ -117,6 +117,45 @@ def set_interval(
         print(f"They pay {tenant_terms.interval_in_words(account)}.")
 
 
+@app.command()
+def exempt(
+    context: typer.Context,
+    tenant: arguments.TenantArgument,
+    wording: Annotated[str, typer.Argument(help='What their invoices say, such as "Reverse charge".')],
+    admin: arguments.AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Exempt a tenant from tax, from their next period."""
+    from caravel_billing.base.keys import parse_pubkey
+    from caravel_billing.operations import tax_exemptions
+
+    pubkey, who, config = parse_pubkey(tenant), arguments.admin_identity(admin), configure(context)
+    changed = with_database(config, lambda db: db.write(tax_exemptions.exempt, pubkey, wording, admin=who))
+    if as_json:
+        print_json(_data(config, changed))
+    else:
+        print(f"From their next period they pay no tax, and their invoices say: {changed.tax_exemption}")
+
+
+@app.command()
+def unexempt(
+    context: typer.Context,
+    tenant: arguments.TenantArgument,
+    admin: arguments.AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """End a tenant's exemption from tax, from their next period."""
+    from caravel_billing.base.keys import parse_pubkey
+    from caravel_billing.operations import tax_exemptions
+
+    pubkey, who, config = parse_pubkey(tenant), arguments.admin_identity(admin), configure(context)
+    changed = with_database(config, lambda db: db.write(tax_exemptions.end_exemption, pubkey, admin=who))
+    if as_json:
+        print_json(_data(config, changed))
+    else:
+        print("From their next period they are taxed like everyone else.")
+
+
 def _read(
     tx: "Tx", config: "Config", pubkey: str, pay_link: bool, as_json: bool
 ) -> tuple[Fields, list["TimelineEntry"]]:
@@ -150,6 +189,7 @@ def _read(
             "Subscription": tenant.subscription_id,
             "Interval": tenant_terms.interval_in_words(account),
             "Trial": tenant_terms.trial_in_words(account, tx.now),
+            "Tax exemption": tenant.tax_exemption,
             "Own prices": [
                 f"{each.plan}: {tenant_terms.price_in_words(each.amount, currency)}, "
                 f"for periods from {format_time(each.since)}"

@@ -92,3 +92,17 @@ spendings = table(
     index("spendings_by_invoice", "invoice_id"),
     index("spendings_by_age", "created_at"),
 )
+
+
+@dataclass(frozen=True, slots=True)
+class TaxCredit:
+    """The installation's tax in a credit that is on no invoice, as for unused time. Reports take it off."""
+
+    id: str  # the source of its ledger entry, or its balance transaction in Stripe
+    tenant: str
+    tax: int  # negative where a credit was taken back
+    created_at: int
+    note: str
+
+
+tax_credits = table("tax_credits", TaxCredit, index("tax_credits_by_age", "created_at"))

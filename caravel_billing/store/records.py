@@ -228,6 +228,9 @@ class Subscription:
     invoiced_until: int | None = None  # of our own: past `period_end` once the renewal is invoiced early
     interval: Interval = "month"
     goes_monthly: bool = False  # we have had Stripe end it with its year, for a monthly one to follow
+    own_tax: str | None = None  # the key of the installation's rate, where Stripe has it as a default
+    has_foreign_tax: bool = False  # someone has given it tax in Stripe
+    tax_tried_at: int | None = None  # when we last looked for a renewal at which to change its tax
 
     @property
     def may_skip_invoices(self) -> bool:

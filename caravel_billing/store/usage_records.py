@@ -181,6 +181,7 @@ class Statement:
     lines: list[dict[str, Any]]
     invoice_id: str | None = None
     released: bool = False  # an admin has let it be billed, though it is above the limit
+    taxes_prepaid: bool = False  # what the balance has prepaid bears tax, so even a total of 0 is invoiced
 
 
 statements = table(

@@ -12,6 +12,7 @@ from caravel_billing.core.subscriptions.customers import portal_url
 from caravel_billing.core.tenants import account
 from caravel_billing.core.tenants.commands import Commands
 from caravel_billing.core.tenants.invoice_details import MAX_CHARS, change_details
+from caravel_billing.operations import tax_exemptions
 from caravel_billing.store.paging import read_page
 from caravel_billing.store.records import Relay, Tenant, relays, tenants
 from caravel_billing.store.transaction import Tx
@@ -30,6 +31,10 @@ class TenantChange(BaseModel):
     billing_name: str | None = None
     billing_address: str | None = None
     tax_id: str | None = None
+
+
+class TaxExemption(BaseModel):
+    wording: str
 
 
 @router.post("")
@@ -66,6 +71,22 @@ async def update_tenant(services: AppServices, tenant: TenantPubkey, change: Ten
     if nwc_url is not None:
         await Commands(services).set_wallet(tenant, nwc_url)
     return await get_tenant(services, tenant)
+
+
+@router.put("/{pubkey}/tax-exemption", dependencies=ADMINS_ONLY)
+async def exempt_tenant(
+    services: AppServices, caller: SignedIn, tenant: TenantPubkey, exemption: TaxExemption
+) -> Ok[TenantView]:
+    """For admins. From the tenant's next period, their invoices bear this wording in place of tax."""
+    changed = await services.db.write(tax_exemptions.exempt, tenant, exemption.wording, admin=caller.pubkey)
+    return Ok(data=TenantView.of(services.config, changed))
+
+
+@router.delete("/{pubkey}/tax-exemption", dependencies=ADMINS_ONLY)
+async def end_tax_exemption(services: AppServices, caller: SignedIn, tenant: TenantPubkey) -> Ok[TenantView]:
+    """For admins. From the tenant's next period."""
+    changed = await services.db.write(tax_exemptions.end_exemption, tenant, admin=caller.pubkey)
+    return Ok(data=TenantView.of(services.config, changed))
 
 
 @router.post("/{pubkey}/resume")

@@ -56,6 +56,7 @@ class TenantView(View):
     unreachable: bool
     interval: Interval
     trial_ends_at: int | None
+    tax_exemption: str | None
     billing_name: str | None
     billing_address: str | None
     tax_id: str | None
@@ -76,6 +77,7 @@ class TenantView(View):
             unreachable=tenant.unreachable_since is not None,
             interval=tenant.next_interval or tenant.interval,
             trial_ends_at=tenant.trial_ends_at,
+            tax_exemption=tenant.tax_exemption,
             billing_name=tenant.billing_name,
             billing_address=tenant.billing_address,
             tax_id=tenant.tax_id,

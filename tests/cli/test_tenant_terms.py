@@ -41,3 +41,19 @@ def test_bad_terms_are_refused_with_the_reason(cli, args, reason):
     assert refused.code != 0
     assert reason in refused.err
     assert "set_tenant" not in cli("tenants", "show", PUBKEY).out
+
+
+def test_an_exemption_is_set_shown_ended_and_logged(cli):
+    assert "invoices say: Reverse charge" in cli("tenants", "exempt", PUBKEY, " Reverse\ncharge ").out
+    assert json.loads(cli("tenants", "show", PUBKEY, "--json").out)["tax_exemption"] == "Reverse charge"
+    assert json.loads(cli("tenants", "unexempt", PUBKEY, "--json").out)["tax_exemption"] is None
+    shown = cli("tenants", "show", PUBKEY).out
+    assert "exempt_from_tax" in shown and "end_tax_exemption" in shown
+
+
+@pytest.mark.parametrize(
+    ("wording", "reason"), [(" ", "Give the wording"), ("x" * 301, "limit of 300"), ("a\x1b[2J", "printed")]
+)
+def test_an_exemption_needs_a_wording_that_can_be_printed(cli, wording, reason):
+    assert reason in cli("tenants", "exempt", PUBKEY, wording).err
+    assert "exempt_from_tax" not in cli("tenants", "show", PUBKEY).out

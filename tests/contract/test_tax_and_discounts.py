@@ -99,3 +99,28 @@ def test_a_later_coupon_does_not_lower_the_credit_for_time_billed_in_full(api, c
     assert sorted(item.amount for item in pending) == [-500, 1200]
     api.subscriptions.update(subscription.id, {"discounts": ""})
     assert customer.held_renewal(subscription).total == 3700
+
+
+def test_a_proration_keeps_its_rate_when_its_draft_gets_another(api, customer, tax_rate):
+    subscription = customer.subscribe_by(default_tax_rates=[tax_rate(20)])
+    triple_halfway(customer, subscription)
+    draft = customer.held_renewal(subscription)
+    changed = api.invoices.update(draft.id, {"default_tax_rates": [tax_rate(10)]})
+    assert changed.total == 1200 + 3300
+
+
+def test_a_proration_with_no_rate_takes_its_drafts_and_can_be_deleted(api, customer, tax_rate):
+    subscription = customer.subscribe_by()
+    triple_halfway(customer, subscription)
+    draft = customer.held_renewal(subscription)
+    assert api.invoices.update(draft.id, {"default_tax_rates": [tax_rate(10)]}).total == 1100 + 3300
+    for item in api.invoice_items.list({"invoice": draft.id}).data:
+        assert (item.proration, item.tax_rates) == (True, [])
+        api.invoice_items.delete(item.id)
+    assert api.invoices.retrieve(draft.id).total == 3300
+
+
+def test_a_rate_takes_four_decimals_and_an_invoice_spells_out_its_default_ones(customer, tax_rate):
+    customer.subscribe_by(default_tax_rates=[tax_rate(9.9755)])
+    (first,) = customer.invoices()
+    assert (first.default_tax_rates[0].percentage, first.total) == (9.9755, 1100)

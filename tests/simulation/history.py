@@ -22,6 +22,7 @@ from tests.simulation import invariants
 from tests.simulation.judge import judge
 from tests.simulation.offers import Offers
 from tests.simulation.others import Others
+from tests.simulation.charges import TAX_PERCENT
 from tests.simulation.own_books import OwnBooksWorld
 from tests.simulation.service import PriceList
 from tests.simulation.shared_account import SharedWorld
@@ -63,6 +64,7 @@ WITH_ADDON = {"addons": [{"id": "search", "amount": 900}]}
 IN_ARREARS = {"billing.mode": "arrears", **WITH_ADDON}
 PAYMENT_FIRST = {"billing.payment_first": True, **WITH_ADDON}
 SETUPS = (*({}, IN_ARREARS, PAYMENT_FIRST, WITH_ADDON) * 3, {}, {}, WITH_USAGE, IN_ARREARS | WITH_USAGE)
+TAXED_FROM_SEED = 1_000_000
 ACTIONS = 22
 QUIET_DAYS = 12  # a card can process for three, and then the grace is seven
 
@@ -96,6 +98,8 @@ async def run_history(seed, database_url, story=None):
     setup = SETUPS[seed % len(SETUPS)]
     offers = Offers(seed, setup)
     config = setup | offers.settings | catalog(setup, FIRST_PRICES, offers)
+    if seed >= TAXED_FROM_SEED and setup.get("billing.mode") != "arrears" and "meters" not in setup:
+        config["invoicing.tax_percent"] = TAX_PERCENT
     kind = OwnBooksWorld if "advance" in offers.kinds else SharedWorld
     async with open_world(database_url, seed=seed, config=config, kind=kind) as world:
         history = History(world, setup, offers, seed, [] if story is None else story)

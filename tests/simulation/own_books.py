@@ -68,7 +68,7 @@ def _line(invoice, line):
     return {
         "id": f"{invoice.id}: {line['description']}",
         "amount": line["amount"],
-        "taxes": None,
+        "taxes": [{"amount": line["tax"]}],
         "period": {"start": line["period_start"], "end": line["period_end"]},
         "metadata": {"caravel_reference": line["reference"] or ""},
         "parent": {"subscription_item_details": details},

@@ -32,6 +32,8 @@ ACCESS = {
     "GET /tenants": ADMIN,
     "GET /tenants/{pubkey}": OWNER,
     "PUT /tenants/{pubkey}": OWNER,
+    "PUT /tenants/{pubkey}/tax-exemption": ADMIN,
+    "DELETE /tenants/{pubkey}/tax-exemption": ADMIN,
     "POST /tenants/{pubkey}/resume": OWNER,
     "POST /tenants/{pubkey}/pay-link": OWNER,
     "GET /tenants/{pubkey}/relays": OWNER,
@@ -110,6 +112,8 @@ def prepare(world, owner, invoice_id):
         if template == "/checkout/{id}":
             ids["checkout"] = (await world.stored(Order))[0].id
         params = {"pubkey": owner.pubkey, "id": ids.get(template.split("/")[1])}
+        if template.endswith("/tax-exemption"):
+            return params, {"wording": "Reverse charge"}
         if template == "/usage":
             return params, {"reports": []}
         if template.endswith(("/deposits", "/gifts")):

@@ -10,9 +10,10 @@ from caravel_billing.core.fair_bill import periods
 from caravel_billing.core.fair_bill.exposure import measure
 from caravel_billing.core.fair_bill.price_history import load_price_history
 from caravel_billing.core.fair_bill.service_record import load_service_record
-from caravel_billing.core.fair_bill.wanted import debounced_at, period_amount, wanted_items
+from caravel_billing.core.fair_bill.wanted import debounced_at, period_amounts, wanted_items
 from caravel_billing.core.fair_bill.worth import Period, terms_in_force
 from caravel_billing.core.invoices.issuing import issue
+from caravel_billing.core.invoices.tax import with_tax
 from caravel_billing.core.tenants.account import Account, load_account
 from caravel_billing.core.tenants.pass_context import Step, writing
 from caravel_billing.gateways.invoice_backend import Line
@@ -29,7 +30,8 @@ def renewal_steps(config: Config, account: Account, current: Subscription) -> It
     yield Step(f"renew {current.id}", writing(_renew), current.period_end)
     if tenant.unbilled_unchecked and tenant.suspended_at is None:
         yield Step("check what is unbilled", writing(_check_unbilled), debounced_at(tenant))
-    price = period_amount(config, tenant, wanted_items(config, tenant, account.relays))
+    amounts = period_amounts(config, tenant, wanted_items(config, tenant, account.relays))
+    price = with_tax(config, tenant, *amounts).total
     pays_by_hand = tenant.nwc_url_encrypted is None and funds_of(account).total < price
     is_invoiced = account.early_renewal or (current.invoiced_until or 0) > current.period_end
     # One who was restored has been told when their next invoice comes.

@@ -7,6 +7,7 @@ from caravel_billing.core.collection import quote_lookups
 from caravel_billing.core.credit import spending, stripe_transfers
 from caravel_billing.core.credit.balance import funds_of
 from caravel_billing.core.invoices.mirror import fresh_invoice, read_invoice
+from caravel_billing.core.invoices.stripe_tax import with_rate_id
 from caravel_billing.core.tenants.account import Account, load_account
 from caravel_billing.core.tenants.pass_context import PassContext, Step
 from caravel_billing.gateways.invoice_backend import Line
@@ -110,6 +111,9 @@ async def _place_line(each: Spending, context: PassContext) -> None:
     coupon = await context.services.db.read(Tx.get, Coupon, each.account)
     description = coupon.description if coupon else "Coupon"
     line = Line(description, -each.amount, each.created_at, each.created_at, reference=each.id)
+    if draft := context.account.invoice(each.invoice_id or ""):  # it comes off before tax
+        largest = max((Line(**billed) for billed in draft.lines), key=lambda x: x.amount, default=line)
+        line = await with_rate_id(context.services, line.at_rate(largest.own_rate))
     add = partial(context.services.stripe.add_line, each.customer_id, each.invoice_id, line)
     placed = True
     try:

@@ -36,6 +36,7 @@ class Charges:
     tax: int = 0  # on top of those lines
     tax_rates: list[str] = field(default_factory=list)
     own_rate: TaxRate | None = None  # where those lines bore the installation's tax
+    later_rate: TaxRate | None = None  # that of its increases and corrections
     was_paid_back: bool = False  # by a refund, a dispute or a credit note, after it was paid
     paid_shares: dict[str, Fraction] = field(default_factory=dict)  # how much of each paid invoice is for it
 
@@ -48,11 +49,16 @@ class Charges:
         """Stripe rounds each of its lines."""
         return 0 if self.is_exact else max(1, self.lines)
 
+    @property
+    def rate(self) -> TaxRate | None:
+        """The installation's tax as this period bears it."""
+        return self.own_rate if self.list_price else self.later_rate
+
     def taxed(self, line: Line) -> Line:
         """At the rate that the period's own lines bore. If it had none, its invoice's rate will apply."""
         line = replace(line, tax_rates=self.tax_rates, keeps_tax=self.list_price > 0)
-        if self.own_rate:
-            return line.at_rate(self.own_rate)
+        if self.rate:
+            return replace(line, keeps_tax=True).at_rate(self.rate)
         taxed = self.list_price - self.discount
         size = half_up(Fraction(abs(line.amount) * self.tax, taxed)) if taxed else 0
         return replace(line, tax=size if line.amount > 0 else -size)
@@ -117,12 +123,15 @@ def charges_for(subscription_id: str, period: Period, invoices: Sequence[Invoice
     charges, correction = Charges(), CORRECTION + period_key(subscription_id, period.start)
     for invoice in invoices:
         own = [line for line in _lines(invoice) if _is_for(line, invoice, subscription_id, period)]
-        corrected = sum(line.amount for line in _lines(invoice) if line.reference == correction)
+        corrections = [line for line in _lines(invoice) if line.reference == correction]
+        corrected = sum(line.amount for line in corrections)
         if (own or corrected) and _took_effect(invoice):
             if invoice.status == "void" and period.priced_from != period.start:
                 # These days were paid for on an earlier invoice, and voiding only hands that credit back.
                 corrected -= max(0, min(corrected, invoice.credit_used))
             _add(charges, invoice, own, corrected)
+            rates = (line.own_rate for line in (*own, *corrections))
+            charges.later_rate = next(filter(None, rates), charges.later_rate)
         if period.priced_from != period.start and invoice.status == "paid":
             # The rest of an earlier period has the discount that it was bought with.
             bought = [x for x in _lines(invoice) if _opens_period(x, invoice, invoice.subscription_id or "")]

@@ -18,7 +18,7 @@ from caravel_billing.core.fair_bill.worth import Period, WorthLine, total, worth
 from caravel_billing.core.invoices.documents import credit_notes
 from caravel_billing.core.tenants.account import get_tenant
 from caravel_billing.gateways.invoice_backend import Line
-from caravel_billing.store.credit_records import CASH, Spending
+from caravel_billing.store.credit_records import CASH, Spending, TaxCredit
 from caravel_billing.store.order_records import Order
 from caravel_billing.store.period_records import ClosedPeriod
 from caravel_billing.store.records import Invoice, Subscription
@@ -115,10 +115,16 @@ def with_coupons_repaid(tx: Tx, standing: Standing) -> Standing:
     credit = 0 if standing.closed.is_carried_over else standing.comparison.credit
     for part in _coupon_parts(tx, charges) if credit else ():
         paid = part.amount * charges.paid_shares[part.invoice_id or ""]
+        # A coupon that came after its invoice was issued has paid the tax too, and gets that back.
+        rate = charges.rate if part.kind == "payment" else None
+        if rate and not rate.included:
+            paid /= 1 + Fraction(rate.percent) / 100
         due = half_up(credit * paid / max(Fraction(charges.kept), paid))
         before = returned.get(part.id) or _returned_by_first_version(tx, part)
         if due > before:
-            spending.return_unused(tx, part, due - before, f"{standing.closed.start}:{due}")
+            more, occasion = due - before, f"{standing.closed.start}:{due}"
+            spending.return_unused(tx, part, more + (rate.on_top_of(more) if rate else 0), occasion)
+            note_tax_credit(tx, f"{part.id}:{occasion}", standing, more if rate else 0)
         returned[part.id] = max(due, before)
     return replace(standing, closed=replace(standing.closed, returned=returned))
 
@@ -136,9 +142,11 @@ def settle_in_cash(tx: Tx, config: Config, standing: Standing) -> None:
     closed = replace(standing.closed, credited_in_cash=standing.closed.credited_in_cash - line.amount)
     tx.put_all([closed])
     match_credit_notes(tx, config, replace(standing, closed=closed))
+    source = tx.new_id(f"{line.reference}:")
+    note_tax_credit(tx, source, standing, -line.amount)
     ledger.post(
         tx,
-        source=tx.new_id(f"{line.reference}:"),
+        source=source,
         tenant=closed.tenant,
         type="refund" if line.amount < 0 else REVERSAL,
         from_account=ledger.CORRECTIONS,
@@ -167,6 +175,14 @@ def match_credit_notes(tx: Tx, config: Config, standing: Standing) -> None:
 
 def _billed(invoice: Invoice) -> int:
     return sum(max(0, line["amount"]) for line in invoice.lines)
+
+
+def note_tax_credit(tx: Tx, source: str, standing: Standing, credit: int) -> None:
+    """For reports, once for each source. `credit` is without any tax on top."""
+    closed, rate = standing.closed, standing.charges.rate
+    if rate and (tax := rate.tax_in(credit)):
+        note = f"Credit for {dates_in_words(closed.start, closed.end)}"
+        tx.add_new(TaxCredit(source, closed.tenant, tax, tx.now, note))
 
 
 def _description(config: Config, standing: Standing) -> str:

@@ -42,5 +42,6 @@ def wanted_items(config: Config, tenant: Tenant, relays: Iterable[Relay]) -> dic
     return wanted
 
 
-def period_amount(config: Config, tenant: Tenant, wanted: Mapping[str, int]) -> int:
-    return sum(own_plan(config, tenant, plan).amount * count for plan, count in wanted.items())
+def period_amounts(config: Config, tenant: Tenant, wanted: Mapping[str, int]) -> list[int]:
+    """One for each line of a period's invoice."""
+    return [own_plan(config, tenant, plan).amount * count for plan, count in wanted.items()]

@@ -11,6 +11,7 @@ from caravel_billing.core.invoices import replacements
 from caravel_billing.core.invoices.attempts import end_attempt
 from caravel_billing.core.invoices.documents.following import follow_invoice
 from caravel_billing.core.invoices.ownership import is_foreign
+from caravel_billing.core.invoices.stripe_tax import with_rates_named
 from caravel_billing.core.tenants import activity, hints
 from caravel_billing.core.tenants.account import get_tenant, load_account
 from caravel_billing.core.tenants.notify import alert_admins, notify
@@ -169,6 +170,7 @@ def _store(tx: Tx, config: Config, pubkey: str, remote: RemoteInvoice) -> None:
         if old and not old.missing:
             _disown(tx, config, old)
         return
+    remote = with_rates_named(tx, remote)
     if bounced := replacements.replaced_by(tx, remote):
         remote = replacements.standing_for(bounced, remote)
         save_invoice(tx, config, bounced, replace(bounced, withdrawn=True))

@@ -4,14 +4,12 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from caravel_billing.base.tax_rate import LineTax, TaxRate
+from caravel_billing.base.tax_rate import UNNAMED, LineTax, TaxRate
 from caravel_billing.config import Config
 from caravel_billing.core.credit.spending import PREFIX as SPENDING
 from caravel_billing.core.tenants.tax_terms import rate_for
 from caravel_billing.gateways.invoice_backend import Line
 from caravel_billing.store.records import Invoice, Tenant
-
-UNNAMED = "Tax"
 
 
 @dataclass(frozen=True)

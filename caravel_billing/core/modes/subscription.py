@@ -27,6 +27,7 @@ from caravel_billing.core.subscriptions import (
     reversal_sweep,
     sweep,
     sync,
+    tax_changes,
 )
 from caravel_billing.core.tenants.account import Account
 from caravel_billing.core.tenants.pass_context import Step
@@ -44,6 +45,7 @@ def agenda(config: Config, account: Account, now: int) -> Iterator[Step]:
     yield from trials.steps(account)
     yield from intervals.steps(account)
     yield from price_changes.steps(config, account)
+    yield from tax_changes.steps(config, account)  # first, as the lines that follow depend on a draft's rate
     yield from bounces.steps(account)
     yield from corrections.steps(account)  # these two complete a draft, so they come before it is finalised
     yield from increases.steps(config, account, now)

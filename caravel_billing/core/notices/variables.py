@@ -8,7 +8,9 @@ from caravel_billing.base.money import MICROCENTS, format_amount
 from caravel_billing.config import Config
 from caravel_billing.core.collection import deadlines
 from caravel_billing.core.fair_bill import restoring
+from caravel_billing.core.fair_bill.exposure import period_rate
 from caravel_billing.core.fair_bill.price_changes import coming_changes, own_plan
+from caravel_billing.core.invoices.tax import at_rate, with_tax
 from caravel_billing.core.tenants.account import Account, chosen_addons, load_account, pay_url
 from caravel_billing.core.usage.estimate import next_invoice
 from caravel_billing.core.usage.pools import is_low, name_of
@@ -129,12 +131,12 @@ def _pool_low(_tx: Tx, config: Config, account: Account, facts: Variables) -> Va
 
 
 def _price_change(tx: Tx, config: Config, account: Account, _facts: Variables) -> Variables | None:
-    currency = config.billing.currency
+    currency, old_rate = config.billing.currency, period_rate(tx, config, account)
     changes = [
         {
             "name": change.name,
-            "old": format_amount(change.old_amount, currency),
-            "new": format_amount(change.new_amount, currency),
+            "old": format_amount(at_rate(old_rate, change.old_amount).total, currency),
+            "new": format_amount(with_tax(config, account.tenant, change.new_amount).total, currency),
             "date": day_in_words(change.applies_at),
             "interval": change.interval,
         }
@@ -157,7 +159,7 @@ def _trial_ending(_tx: Tx, config: Config, account: Account, _facts: Variables) 
     relay = next((each for each in account.relays if each.switched_on and tenant.is_trying(each)), None)
     if relay is None or not (amount := own_plan(config, tenant, relay.plan).amount):
         return None
-    bill = _coming_bill(config, account, amount, tenant.trial_ends_at or 0)
+    bill = _coming_bill(config, account, with_tax(config, tenant, amount).total, tenant.trial_ends_at or 0)
     return bill | {"name": relay.subdomain, "interval": tenant.interval}
 
 
@@ -167,7 +169,7 @@ def _prepaid_ending(tx: Tx, config: Config, account: Account, facts: Variables) 
     prices = [(each.subdomain, own_plan(config, tenant, each.plan).amount) for each in ending]
     if not (amount := sum(price for _, price in prices)):
         return None
-    return _coming_bill(config, account, amount, ends_at) | {
+    return _coming_bill(config, account, with_tax(config, tenant, amount).total, ends_at) | {
         "name": _named([name for name, price in prices if price]),
         "interval": tenant.interval,
         "has_ended": ends_at <= tx.now,

@@ -40,9 +40,21 @@ async def _replace(bounced: Invoice, context: PassContext) -> None:
     text = f"{dates_in_words(start, end)}: invoiced again, as the bank debit failed"
     create = partial(corrections.own_draft, context, reference, text, since=bounced.created_at)
     draft = await customers.with_customer(context.services, context.pubkey, create)
-    rates = next((line.tax_rates for line in lines if line.tax_rates), [])
-    line = Line(text, amount, start, end, reference=reference, tax_rates=rates)
+    line = _with_tax_of(lines, Line(text, amount, start, end, reference=reference))
     await corrections.add_line(context, draft.customer_id, draft.id, line)
+
+
+def _with_tax_of(lines: list[Line], again: Line) -> Line:
+    """One line has one rate, that of the largest. Where others had another, the total stays what it was."""
+    again = replace(again, tax_rates=next((line.tax_rates for line in lines if line.tax_rates), []))
+    if not any(line.own_rate for line in lines):
+        return again
+    largest = max(lines, key=lambda line: line.amount)
+    rate, total = largest.own_rate, sum(line.amount + line.tax for line in lines)
+    if any(line.own_rate != rate for line in lines):
+        tax = replace(rate, included=True).tax_in(total) if rate and not rate.included else 0
+        again = replace(again, amount=total - tax)
+    return replace(again, tax_rates=largest.tax_rates).at_rate(rate)
 
 
 def _withdraw(tx: Tx, config: Config, bounced: Invoice, *, starts_anew: bool) -> None:

@@ -13,9 +13,11 @@ from caravel_billing.core.fair_bill import periods
 from caravel_billing.core.fair_bill.comparison import CORRECTION
 from caravel_billing.core.fair_bill.periods import Standing
 from caravel_billing.core.invoices.mirror import read_invoice, read_invoices, save_invoice, store_invoices
+from caravel_billing.core.invoices.stripe_tax import with_rate_id
 from caravel_billing.core.subscriptions import customers, mirror
 from caravel_billing.core.tenants.account import Account, get_tenant
 from caravel_billing.core.tenants.pass_context import PassContext, Step
+from caravel_billing.core.tenants.tax_terms import rate_for
 from caravel_billing.gateways.invoice_backend import Line, RemoteInvoice
 from caravel_billing.gateways.stripe.values import BalanceChange, StripeNotFound
 from caravel_billing.store.records import Invoice, Subscription, Tenant
@@ -81,7 +83,7 @@ def _note_uncredited(
     customer_id = get_tenant(tx, subscription.tenant).stripe_customer_id
     by_stripe = [change for change in changes if change.reference is None]
     for invoice in tx.of_tenant(Invoice, subscription.tenant):
-        total = sum(line["amount"] for line in invoice.lines)
+        total = sum(line["amount"] + line.get("tax", 0) for line in invoice.lines)
         is_credited = any(each.invoice_id == invoice.id or each.credit == -total for each in by_stripe)
         if total < 0 and (invoice.status, invoice.customer) == ("paid", customer_id) and not is_credited:
             save_invoice(tx, config, invoice, replace(invoice, credit_used=0))
@@ -103,6 +105,9 @@ def _close_periods(
         if credits := [each.credit - each.tax for each in changes or () if each.reference in references]:
             standing = replace(standing, closed=replace(closed, credited=sum(credits)))
             periods.match_credit_notes(tx, config, standing)
+        for change in changes or ():
+            if change.reference in references:
+                periods.note_tax_credit(tx, change.id, standing, change.credit - change.tax)
         standing = periods.with_coupons_repaid(tx, standing)
         tx.put_all([standing.closed])
         if standing.comparison.difference:
@@ -121,8 +126,7 @@ async def _book(standing: Standing, context: PassContext) -> None:
     drafts = (each for each in context.account.invoices if each.status == "draft" and not each.prepared)
     draft = next((each for each in drafts if each.subscription_id == closed.subscription_id), None)
     log.info("period_corrected", tenant=context.pubkey, period=closed.id, amount=amount)
-    # An invoice whose tax Stripe works out itself takes no negative line.
-    if draft and draft.customer and (line.tax >= 0 or line.tax_rates):
+    if draft and draft.customer and _fits(line, draft):
         await add_line(context, draft.customer, draft.id, line)
     elif amount < 0 or takes_credit_back:
         await _change_balance(standing, line, context)
@@ -130,8 +134,18 @@ async def _book(standing: Standing, context: PassContext) -> None:
         create = partial(
             own_draft, context, str(line.reference), "Correction of an earlier period", since=closed.start
         )
+        if not (line.keeps_tax or line.taxes):
+            line = line.at_rate(rate_for(context.config, context.tenant))
         made = await customers.with_customer(context.services, context.pubkey, create)
         await add_line(context, made.customer_id, made.id, line)
+
+
+def _fits(line: Line, draft: Invoice) -> bool:
+    if line.tax_rates:
+        return True
+    # A line with no rate takes the draft's. And where Stripe works out the tax, it takes no negative line.
+    would_be_taxed = line.keeps_tax and any(Line(**each).own_rate for each in draft.lines)
+    return line.tax >= 0 and not would_be_taxed
 
 
 async def own_draft(
@@ -159,6 +173,7 @@ async def own_draft(
 
 async def add_line(context: PassContext, customer_id: str, invoice_id: str, line: Line) -> None:
     """A repeat after a lost answer sends the amount that was first meant, as its key demands."""
+    line = await with_rate_id(context.services, line)
 
     async def add(amount: int, description: str, key: str) -> None:
         meant = replace(line, amount=amount, description=description)

@@ -64,6 +64,9 @@ def mirrored(
         collection_paused=remote.collection_paused,
         was_paused=remote.status == "paused" or (old is not None and old.was_paused),
         foreign_prices={item: price for item, price in foreign.items() if price not in own_prices},
+        own_tax=remote.own_tax.key if remote.own_tax else None,
+        has_foreign_tax=remote.has_foreign_tax,
+        tax_tried_at=old.tax_tried_at if old else None,
     )
 
 
@@ -157,9 +160,7 @@ async def refresh(context: PassContext) -> None:
                 await save_subscription(context, ended)
 
 
-async def last_tax_rates(context: PassContext) -> tuple[str, ...]:
-    """Those of the tenant's latest subscription, which their next one keeps."""
+async def latest_subscription(context: PassContext) -> RemoteSubscription | None:
     theirs = await context.services.db.read(Tx.of_tenant, Subscription, context.pubkey)
     latest = max(theirs, key=lambda each: (each.ended_at or 0, each.started_at or 0), default=None)
-    remote = await context.services.stripe.subscription(latest.id) if latest else None
-    return remote.tax_rates if remote else ()
+    return await context.services.stripe.subscription(latest.id) if latest else None

@@ -11,8 +11,9 @@ from caravel_billing.config import Config
 from caravel_billing.core.collection import by_balance, dunning, withdrawals
 from caravel_billing.core.fair_bill.first_renewal import begin_with_renewal
 from caravel_billing.core.fair_bill.price_changes import own_plan
-from caravel_billing.core.fair_bill.wanted import debounced_at, period_amount, wanted_items
-from caravel_billing.core.subscriptions import cancellation, customers, items, mirror
+from caravel_billing.core.fair_bill.wanted import debounced_at, period_amounts, wanted_items
+from caravel_billing.core.invoices.tax import at_rate
+from caravel_billing.core.subscriptions import cancellation, customers, items, mirror, tax_changes
 from caravel_billing.core.subscriptions.prices import price_of
 from caravel_billing.core.tenants import hints
 from caravel_billing.core.tenants.account import Account, get_tenant
@@ -148,13 +149,15 @@ async def _create(context: PassContext) -> None:
         return
     quantities = {await _price(context, plan): count for plan, count in wanted.items()}
     tenant, params = context.tenant, dict[str, object]()
-    first_total = period_amount(context.config, tenant, wanted)
+    first_amounts = period_amounts(context.config, tenant, wanted)
     if tenant.paid_until and tenant.paid_until > context.now + MINUTE:
         resumed = [tenant.period_start, tenant.period_seconds]
-        params, first_total = {"paid_until": tenant.paid_until, "resumed_period": resumed}, 0
-    await by_balance.prepare_subscription(context, first_total)
-    if tax_rates := await mirror.last_tax_rates(context):
-        params["tax_rates"] = list(tax_rates)
+        params, first_amounts = {"paid_until": tenant.paid_until, "resumed_period": resumed}, []
+    tax_rates, rate = await tax_changes.for_new_subscription(context, is_resumed=not first_amounts)
+    if tax_rates:
+        params["tax_rates"] = tax_rates
+    net = sum(first_amounts)
+    await by_balance.prepare_subscription(context, net, tax=at_rate(rate, *first_amounts).total - net)
     params |= {
         "customer_id": customer_id,
         "tenant": context.pubkey,

@@ -4,12 +4,14 @@ from dataclasses import asdict, replace
 
 from caravel_billing.base.clock import month_name
 from caravel_billing.base.errors import Refused
-from caravel_billing.base.money import MICROCENTS
+from caravel_billing.base.money import MICROCENTS, minor_units
+from caravel_billing.base.tax_rate import TaxRate
 from caravel_billing.config import Config
 from caravel_billing.core.credit import ledger
 from caravel_billing.core.usage.statement_lines import Item
 from caravel_billing.core.usage.statements import rebuild
-from caravel_billing.store.credit_records import CASH
+from caravel_billing.gateways.invoice_backend import Line
+from caravel_billing.store.credit_records import CASH, TaxCredit
 from caravel_billing.store.records import Invoice
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.usage_records import Statement, Use, statements, uses
@@ -58,7 +60,7 @@ class Corrections:
 
     def _unstate(self, use: Use, microcents: int) -> int:
         """Takes that much back from statements. Gives the part that was forgiven, and so is not repaid."""
-        forgiven, unpaid = -use.waived_microcents, []
+        forgiven, unpaid, rates = -use.waived_microcents, [], []
         theirs = (statements.c.tenant == use.tenant) & (statements.c.month >= use.month)
         for statement in self.tx.find(Statement, theirs, order=[statements.c.month.desc()]):
             if (item := _item_of(statement, use)) is None:
@@ -66,6 +68,7 @@ class Corrections:
             invoice = self.tx.get(Invoice, statement.invoice_id) if statement.invoice_id else None
             if not self._may_be_rebuilt(statement):
                 forgiven += _forgiven_microcents(statement, item, invoice)
+                rates.append(_rate_of(statement, invoice))
                 unpaid += [statement] if _is_unpaid(statement, invoice) else []
             elif part := min(microcents, item.microcents):
                 self._take_off(statement.id, use, item, part)
@@ -73,8 +76,15 @@ class Corrections:
         waived = min(microcents, max(0, forgiven))
         if microcents > waived and unpaid and self._refuse_unpaid:
             raise _on_unpaid_invoice(unpaid[0])
-        self._return_to_cash(use, BILLED_USAGE, microcents - waived)
+        self._return_billed(use, microcents - waived, rates[0] if rates else None)
         return waived
+
+    def _return_billed(self, use: Use, microcents: int, rate: TaxRate | None) -> None:
+        """With the tax that its invoice put on it."""
+        self._return_to_cash(use, BILLED_USAGE, microcents + (rate.on_top_of(microcents) if rate else 0))
+        if rate and (tax := minor_units(rate.tax_in(microcents))):
+            note = f"Credit for usage in {month_name(use.month)}"
+            self.tx.add(TaxCredit(self.tx.new_id(f"{REFUND}:"), use.tenant, tax, self.tx.now, note))
 
     def _may_be_rebuilt(self, statement: Statement) -> bool:
         waits_for_window = statement.state == "issued" and not self.config.mode.bills_in_advance
@@ -126,7 +136,16 @@ def _forgiven_microcents(statement: Statement, item: Item, invoice: Invoice | No
     billed = item.microcents - item.prepaid_microcents + overdrawn
     if invoice is None:
         return 0
-    return billed if invoice.status == "void" else min(billed, invoice.given_back * MICROCENTS)
+    given_back, rate = invoice.given_back * MICROCENTS, _rate_of(statement, invoice)
+    if rate and not rate.included:
+        given_back -= replace(rate, included=True).tax_in(given_back)
+    return billed if invoice.status == "void" else min(billed, given_back)
+
+
+def _rate_of(statement: Statement, invoice: Invoice | None) -> TaxRate | None:
+    lines = [Line(**each) for each in invoice.lines] if invoice and invoice.status != "void" else []
+    theirs = (line.own_rate for line in lines if (line.reference or "").startswith(statement.id))
+    return next(filter(None, theirs), None)
 
 
 def _is_unpaid(statement: Statement, invoice: Invoice | None) -> bool:

@@ -11,8 +11,10 @@ from caravel_billing.core.fair_bill.price_history import load_price_history
 from caravel_billing.core.fair_bill.service_record import load_service_record
 from caravel_billing.core.fair_bill.wanted import wanted_items
 from caravel_billing.core.fair_bill.worth import terms_at
+from caravel_billing.core.invoices.tax import taxed_lines, with_tax
 from caravel_billing.core.selling.arrears import next_window
 from caravel_billing.core.tenants.account import Account, load_account
+from caravel_billing.core.tenants.tax_terms import rate_for
 from caravel_billing.core.usage import rating
 from caravel_billing.core.usage.pools import OVERAGE, name_of
 from caravel_billing.core.usage.statements import latest_statement, unbilled_overdraft_microcents
@@ -31,7 +33,7 @@ class Charge:
 
 @dataclass(frozen=True)
 class NextInvoice:
-    """Before the balance is spent on it, and without prorations."""
+    """With tax, before the balance is spent on it, and without prorations."""
 
     at: int
     amount: int
@@ -43,7 +45,7 @@ class Estimate:
     period_end: int
     charges: list[Charge]
     total: int  # of the charges
-    unbilled: int  # what a statement would bill now: without what is prepaid, with what was carried
+    unbilled: int  # what a statement would bill now: without what is prepaid, with tax and what was carried
     next_invoice: NextInvoice | None
 
 
@@ -71,12 +73,15 @@ def estimate(tx: Tx, config: Config, pubkey: str) -> Estimate:
     microcents.update({(pool_id, OVERAGE): amount for pool_id, amount in overages.items()})
 
     previous = latest_statement(tx, pubkey)
-    unbilled = (
-        max(0, unbilled_overdraft_microcents(tx, pubkey) + sum(each.microcents for each in accruing))
-        + sum(use.charged_microcents - use.stated_microcents - use.prepaid_microcents for use in tallies)
+    overdrawn = max(0, unbilled_overdraft_microcents(tx, pubkey) + sum(each.microcents for each in accruing))
+    to_bill = (
+        sum(use.charged_microcents - use.stated_microcents - use.prepaid_microcents for use in tallies)
         + sum(overages.values())
         + (previous.carried_microcents if previous else 0)
     )
+    hourly = sum(use.prepaid_microcents for use in tallies) + sum(each.microcents for each in accruing)
+    taxable = minor_units(hourly + to_bill)
+    tax = with_tax(config, account.tenant, taxable).total - taxable
     return Estimate(
         period_start=month,
         period_end=add_months(month, 1),
@@ -91,14 +96,15 @@ def estimate(tx: Tx, config: Config, pubkey: str) -> Estimate:
             for (relay, meter), amount in sorted(microcents.items())
         ],
         total=minor_units(microcents.total()),
-        unbilled=max(0, minor_units(unbilled)),
+        unbilled=max(0, minor_units(overdrawn + to_bill) + tax),
         next_invoice=next_invoice(tx, config, account),
     )
 
 
 def next_invoice(tx: Tx, config: Config, account: Account) -> NextInvoice | None:
     if window := next_window(tx, config, account):  # as it will be if nothing changes
-        amount = sum(line.amount for line in window.lines)
+        lines = taxed_lines(window.lines, rate_for(config, account.tenant))
+        amount = sum(line.amount + line.tax for line in lines)
         return NextInvoice(window.end, amount) if amount else None
     tenant, current = account.tenant, account.subscription
     priced = (
@@ -124,4 +130,5 @@ def next_invoice(tx: Tx, config: Config, account: Account) -> NextInvoice | None
     else:
         coming = (each for each in coming_changes(tx, config, account) if each.applies_at <= renews_at)
         prices |= {change.plan: change.new_amount for change in coming}
-    return NextInvoice(renews_at, sum(prices[plan] * count for plan, count in wanted.items()))
+    amounts = (prices[plan] * count for plan, count in wanted.items())
+    return NextInvoice(renews_at, with_tax(config, tenant, *amounts).total)

@@ -1,14 +1,17 @@
 """Turns an issued statement into a Stripe invoice, which is then collected like any other."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 from caravel_billing.base.clock import month_name
 from caravel_billing.core.credit import spending
+from caravel_billing.core.invoices.stripe_tax import rate_ids
 from caravel_billing.core.subscriptions.customers import with_customer
 from caravel_billing.core.tenants import hints
 from caravel_billing.core.tenants.account import Account
 from caravel_billing.core.tenants.pass_context import PassContext, Step
+from caravel_billing.core.tenants.tax_terms import rate_for
 from caravel_billing.gateways.invoice_backend import Line, RemoteInvoice
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.usage_records import Statement
@@ -28,9 +31,11 @@ async def _invoice(statement: Statement, context: PassContext) -> None:
     present = {line.reference for line in draft.lines}
     # Lines that we do not know are from before the database was restored from a backup, and they stand.
     is_ours = draft.status == "draft" and present <= {line.reference for line in lines}
+    rates = await rate_ids(context.services, rate_for(context.config, context.tenant))
     for line in lines if is_ours else ():
         if line.reference not in present:
-            add = partial(context.services.stripe.add_line, draft.customer_id, draft.id, line)
+            taxed = line if line.keeps_tax else replace(line, tax_rates=rates)
+            add = partial(context.services.stripe.add_line, draft.customer_id, draft.id, taxed)
             await intents.create_once(context, f"{draft.id}:{line.reference}", {}, add)
 
     def store(tx: Tx) -> None:

@@ -10,6 +10,8 @@ from caravel_billing.gateways.invoice_backend import Line
 from caravel_billing.store.usage_records import Statement
 
 MAX_ITEMS = 100  # Stripe takes 250 lines, so beyond this each meter gets one
+# These two move money to or from the balance. They bear no tax: the hourly charges themselves do.
+_PREPAID, _OVERDRAWN = "Prepaid from your balance", "Overdrawn earlier"
 
 
 @dataclass(frozen=True)
@@ -40,23 +42,37 @@ def charges(
     difference = minor_units(overdrawn_microcents) - sum(amount for _, amount in hourly)
     found = [
         *hourly,
-        ("Prepaid from your balance" if difference < 0 else "Overdrawn earlier", difference),
+        (_PREPAID if difference < 0 else _OVERDRAWN, difference),
         *((description, minor_units(microcents)) for description, microcents in to_bill.items()),
         ("Brought forward", minor_units(brought_microcents)),
     ]
     return [(description, amount) for description, amount in found if amount]
 
 
+def taxable(found: Sequence[tuple[str, int]]) -> list[int]:
+    return [amount for text, amount in found if text not in (_PREPAID, _OVERDRAWN)]
+
+
+def has_invoice(statement: Statement) -> bool:
+    return bool(statement.total or statement.coupons or statement.taxes_prepaid)
+
+
 def lines_of(statement: Statement) -> list[Line]:
     """They add up to its total."""
-    if not (statement.total or statement.coupons):
+    if not has_invoice(statement):
         return []
     items = [Item(**item) for item in statement.items]
     period = (statement.month, add_months(statement.month, 1))
     found = charges(items, statement.overdrawn_microcents, statement.brought_microcents)
     return [
         *(
-            Line(text, amount, *period, reference=f"{statement.id}:{n}")
+            Line(
+                text,
+                amount,
+                *period,
+                reference=f"{statement.id}:{n}",
+                keeps_tax=text in (_PREPAID, _OVERDRAWN),
+            )
             for n, (text, amount) in enumerate(found)
         ),
         *(

@@ -12,11 +12,12 @@ from sqlalchemy import select
 
 from caravel_billing.base.clock import add_months, month_name
 from caravel_billing.base.errors import InvalidInput, Refused
-from caravel_billing.base.money import MICROCENTS
+from caravel_billing.base.money import MICROCENTS, minor_units
 from caravel_billing.config import Config
 from caravel_billing.core.credit import ledger, spending
 from caravel_billing.core.services import Services
 from caravel_billing.core.tenants.account import load_account
+from caravel_billing.core.tenants.tax_terms import rate_for
 from caravel_billing.core.usage import holds, statement_lines
 from caravel_billing.core.usage.pools import name_of
 from caravel_billing.core.usage.statement_lines import Item
@@ -108,7 +109,8 @@ def rebuild(
         [Item(**each) for each in items], overdrawn_microcents, new.brought_microcents
     )
     billed = sum(amount for _, amount in found)
-    billed = billed if billed >= max(1, config.usage.min_statement) else 0
+    new = replace(new, taxes_prepaid=new.taxes_prepaid and billed >= 0 and _has_prepaid(items))
+    billed = billed if new.taxes_prepaid or billed >= max(1, config.usage.min_statement) else 0
     coupons = _respend_coupons(tx, statement, billed)
     new = replace(new, coupons=coupons, total=billed - sum(share["amount"] for share in coupons))
     if new.state != "frozen":
@@ -167,8 +169,14 @@ def _freeze(tx: Tx, config: Config, pubkey: str, month: int) -> Statement | None
     later = sum(use.prepaid_microcents for use in unstated if use.month > month)
     overdrawn = max(0, unbilled_overdraft_microcents(tx, pubkey) - later)
     brought = previous.carried_microcents if previous else 0
-    billed = sum(amount for _, amount in statement_lines.charges(items, overdrawn, brought))
-    if billed < max(1, config.usage.min_statement):
+    found, rate = statement_lines.charges(items, overdrawn, brought), rate_for(config, account.tenant)
+    billed, least = sum(amount for _, amount in found), max(1, config.usage.min_statement)
+    taxes_prepaid = rate is not None and _has_prepaid([asdict(item) for item in items])
+    if rate and taxes_prepaid:
+        due = billed + sum(map(rate.on_top_of, statement_lines.taxable(found)))
+        if billed < 0 or max(0, account.cash_microcents) // MICROCENTS < due < least:
+            return None  # too little to ask for; these charges wait, and are taxed on a later statement
+    elif billed < least:
         billed = overdrawn = 0  # the balance stays overdrawn, which carries that part
     statement_id, coupons = f"st_{month_name(month)}_{pubkey}", list[dict[str, Any]]()
     for coupon_id, share in spending.coupon_shares(account, billed).items():
@@ -192,7 +200,12 @@ def _freeze(tx: Tx, config: Config, pubkey: str, month: int) -> Statement | None
         total=billed - sum(share["amount"] for share in coupons),
         created_at=tx.now,
         lines=[],
+        taxes_prepaid=taxes_prepaid,
     )
+
+
+def _has_prepaid(items: Sequence[dict[str, Any]]) -> bool:
+    return any(minor_units(item["prepaid_microcents"]) for item in items)
 
 
 def _itemise(statement: Statement) -> Statement:
@@ -214,7 +227,7 @@ def issue(tx: Tx, config: Config, statement: Statement) -> Statement:
             amount_microcents=statement.overdrawn_microcents,
             month=month_name(statement.month),
         )
-    if not (statement.total or statement.coupons):
+    if not statement_lines.has_invoice(statement):
         return replace(statement, state="closed")
     if holds.must_hold(config, statement):
         return holds.hold(tx, config, statement)

@@ -13,6 +13,7 @@ from caravel_billing.gateways.stripe.calls import Json, StripeCalls
 from caravel_billing.gateways.stripe.cards import StripeCards
 from caravel_billing.gateways.stripe.later_reads import LaterReads, ReadRefused
 from caravel_billing.gateways.stripe.reversals import StripeReversals
+from caravel_billing.gateways.stripe.tax_rates import StripeTaxRates
 from caravel_billing.gateways.stripe.values import (
     ENDED,
     AddedLine,
@@ -50,6 +51,7 @@ class StripeGateway(StripeCards):
         self._installation = installation
         self.later = LaterReads()
         self.reversals = StripeReversals(calls, self.later)
+        self.tax_rates = StripeTaxRates(calls, installation)
 
     async def try_later_reads(self) -> dict[str, str]:
         """Gives Stripe's words for each feature that it refuses."""

@@ -1,10 +1,12 @@
 """Stripe's JSON as our own values."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from decimal import Decimal
 from typing import Any, Literal
 
+from caravel_billing.base.tax_rate import UNNAMED, LineTax, TaxRate
 from caravel_billing.gateways.invoice_backend import Line, RemoteInvoice
 from caravel_billing.gateways.stripe.calls import Json
 from caravel_billing.gateways.stripe.values import ENDED, BalanceChange, Event, Item, RemoteSubscription
@@ -20,6 +22,7 @@ INTERVAL = "caravel_interval"
 NEXT_INTERVAL = "caravel_next_interval"
 HELD = "caravel_held"
 TAX = "caravel_tax"
+TAX_RATE = "caravel_tax_rate"
 CANCELLED_BY_US = "Cancelled by caravel-billing: no paid relay is active."
 
 _REASONS: dict[str | None, Literal["first", "renewal", "adjustment", "manual"]] = {
@@ -61,6 +64,8 @@ def subscription(body: Json, installation: str) -> RemoteSubscription:
     items = body["items"]["data"]
     ours = dig(body, "metadata", INSTALLATION) == installation
     resumed = re.fullmatch(r"(\d+)\+(\d+)", str(dig(body, "metadata", RESUMED_PERIOD)))
+    rates = [(each, own_rate(each, installation)) for each in body.get("default_tax_rates") or ()]
+    foreign = [each for each, own in rates if own is None]
     return RemoteSubscription(
         id=body["id"],
         customer_id=id_of(body["customer"]),
@@ -77,7 +82,31 @@ def subscription(body: Json, installation: str) -> RemoteSubscription:
         interval="year" if dig(body, "metadata", INTERVAL) == "year" else "month",
         goes_monthly=bool(dig(body, "metadata", NEXT_INTERVAL)),
         collection_paused=bool(body.get("pause_collection")),
-        tax_rates=tuple(each["id"] for each in body.get("default_tax_rates") or () if each["active"]),
+        tax_rates=tuple(each["id"] for each in foreign if each["active"]),
+        has_foreign_tax=bool(foreign or dig(body, "automatic_tax", "enabled")),
+        own_tax=next((own for _, own in rates if own), None),
+    )
+
+
+def own_rate(body: Json, installation: str) -> TaxRate | None:
+    """The terms of a tax rate that this installation made."""
+    key = dig(body, "metadata", TAX_RATE)
+    is_ours = dig(body, "metadata", INSTALLATION) == installation
+    return TaxRate.from_key(key) if is_ours and re.fullmatch(r"[0-9.]+:\w+:.+", key or "") else None
+
+
+def _line_tax(body: Json, rates: Mapping[str, Json], installation: str) -> LineTax:
+    rate_id = id_of(dig(body, "tax_rate_details", "tax_rate"))
+    rate = rates.get(rate_id)
+    if rate and (own := own_rate(rate, installation)):
+        return own.line_tax(body["amount"], rate_id)
+    return LineTax(
+        name=rate["display_name"] if rate else UNNAMED,
+        percent=f"{Decimal(str(rate['percentage'])).normalize():f}" if rate else None,
+        included=body["tax_behavior"] == "inclusive",
+        amount=body["amount"],
+        is_own=False,
+        rate_id=rate_id,
     )
 
 
@@ -87,8 +116,8 @@ def item(body: Json) -> Item:
     return Item(body["id"], price["id"], body.get("quantity") or 0, price.get("lookup_key"), plan)
 
 
-def line(body: Json) -> Line:
-    """An invoice's line, or an invoice item that waits for one."""
+def line(body: Json, rates: Mapping[str, Json] | None = None, installation: str = "") -> Line:
+    """An invoice's line, or an invoice item that waits for one. `rates` are its invoice's, by id."""
     parent = body.get("parent") or {}
     details = parent.get(parent.get("type")) or {}
     discount = sum(part["amount"] for part in body.get("discount_amounts") or ())
@@ -106,6 +135,7 @@ def line(body: Json) -> Line:
         price_id=id_of(dig(body, "pricing", "price_details", "price")),
         tax=sum(each["amount"] for each in taxes if each["tax_behavior"] == "exclusive"),
         tax_rates=[rate for each in taxes if (rate := id_of(dig(each, "tax_rate_details", "tax_rate")))],
+        taxes=[_line_tax(each, rates or {}, installation) for each in taxes],
     )
 
 
@@ -113,7 +143,8 @@ def invoice(body: Json, installation: str) -> RemoteInvoice:
     subscription_id = id_of(dig(body, "parent", "subscription_details", "subscription"))
     payments = dig(body, "payments", "data") or ()
     reason = _REASONS.get(body.get("billing_reason"), "adjustment")
-    lines = tuple(map(line, body["lines"]["data"]))
+    rates = {each["id"]: each for each in body.get("default_tax_rates") or ()}
+    lines = tuple(line(each, rates, installation) for each in body["lines"]["data"])
     if dig(body, "automatic_tax", "enabled"):  # such rates cannot be put on a line by hand
         lines = tuple(replace(each, tax_rates=[]) for each in lines)
     return RemoteInvoice(

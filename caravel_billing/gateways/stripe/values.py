@@ -5,6 +5,7 @@ from typing import Literal
 
 from caravel_billing.base.clock import Interval
 from caravel_billing.base.errors import Refused, Unavailable
+from caravel_billing.base.tax_rate import TaxRate
 from caravel_billing.gateways.invoice_backend import BackendRefused
 
 ENDED = ("canceled", "incomplete_expired")
@@ -88,7 +89,9 @@ class RemoteSubscription:
     latest_invoice_id: str | None = None
     resumed_period: tuple[int, int] | None = None  # the start and length of the one whose rest it began on
     collection_paused: bool = False
-    tax_rates: tuple[str, ...] = ()  # its default ones, unless they are archived
+    tax_rates: tuple[str, ...] = ()  # the default ones that someone else added, unless they are archived
+    has_foreign_tax: bool = False  # by such a rate, archived or not, or by Stripe's automatic tax
+    own_tax: TaxRate | None = None
     interval: Interval = "month"
     goes_monthly: bool = False
 

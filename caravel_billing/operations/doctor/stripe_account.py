@@ -41,6 +41,10 @@ async def check_stripe(config: Config, file: Path, *, fix: bool) -> list[Finding
                     Finding(f"stripe {each.subject}", "warning", each.detail, each.cure)
                     for each in await refused_reads(stripe)
                 ]
+            if config.invoicing.tax_percent and not await _may_read(calls, "/v1/tax_rates"):
+                detail = "the key may not read them. Collecting goes on, but invoices can lack your tax"
+                cure = "let the key write Tax Rates in Stripe's Dashboard"
+                findings.append(Finding("stripe tax rates", "warning", detail, cure))
             if "Prices" not in lacking:
                 paid = [plan for plan in config.products.values() if plan.amount]
                 findings += [await check_price(stripe, config, plan) for plan in paid]

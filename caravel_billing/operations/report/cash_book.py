@@ -9,7 +9,7 @@ from typing import get_args
 from caravel_billing.operations.report.figures import Collected, PaymentMethod, Tax
 from caravel_billing.operations.report.payments import Inflow, inflows
 from caravel_billing.operations.report.reversals import refunds_and_disputes
-from caravel_billing.operations.report.taxes import taxes
+from caravel_billing.operations.report.taxes import credited_taxes, taxes
 from caravel_billing.store.transaction import Tx
 
 
@@ -24,7 +24,9 @@ def entries(tx: Tx, month: int) -> Iterator[Inflow]:
         return replace(inflow, tax=found.tax) if found else inflow
 
     paid = map(with_tax, inflows(tx, month))
-    return heapq.merge(paid, alone, refunds_and_disputes(tx, month), key=attrgetter("at"))
+    return heapq.merge(
+        paid, alone, refunds_and_disputes(tx, month), credited_taxes(tx, month), key=attrgetter("at")
+    )
 
 
 def sums(tx: Tx, month: int) -> tuple[list[Collected], Tax]:
@@ -37,6 +39,9 @@ def sums(tx: Tx, month: int) -> tuple[list[Collected], Tax]:
             back.setdefault(entry.method, Collected(method=entry.method)).amount += entry.amount
             tax.refunded -= entry.tax if entry.method == "refund" else 0
             tax.disputed -= entry.tax if entry.method == "dispute" else 0
+            continue
+        if entry.method == "tax_credit":
+            tax.credited -= entry.tax
             continue
         tax.paid += entry.tax
         if total := paid.get(entry.method):

@@ -26,6 +26,7 @@ class Tax(BaseModel):
     paid: int = 0  # on the invoices that were paid
     refunded: int = 0
     disputed: int = 0
+    credited: int = 0  # given back with credit for unused time or withdrawn usage
 
 
 class Owed(BaseModel):

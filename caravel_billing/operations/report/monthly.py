@@ -94,7 +94,7 @@ def _produce(tx: Tx, config: Config, month: int) -> Report:
             usage=sum(each.amount for each in usage),
             refunded=-sum(each.amount for each in collected if each.method == "refund"),
             disputed=-sum(each.amount for each in collected if each.method == "dispute"),
-            tax=tax.paid - tax.refunded - tax.disputed,
+            tax=tax.paid - tax.refunded - tax.disputed - tax.credited,
         ),
         recurring=recurring,
         collected=collected,

@@ -26,7 +26,7 @@ class Inflow:
     at: int
     tenant: str
     invoice_id: str | None
-    method: Method | Literal["tax"]
+    method: Method | Literal["tax", "tax_credit"]
     amount: int
     reference: str
     note: str | None = None

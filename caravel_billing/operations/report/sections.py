@@ -115,6 +115,7 @@ def _tax(tax: Tax, total: int) -> Section:
         Line("On paid invoices", (), tax.paid),
         Line("In refunds", (), -tax.refunded),
         Line("In disputes", (), -tax.disputed),
+        *([Line("In credit to tenants", (), -tax.credited)] if tax.credited else []),
     ]
     note = "A refund or dispute takes back the same share of the tax as of its invoice."
     return Section("Tax", ("Kind", "Amount"), lines, Line("Total", (), total), note)

@@ -1,4 +1,4 @@
-"""The tax on the invoices that were paid in a month, by whatever means."""
+"""The tax on the invoices that were paid in a month, by whatever means, and in its credits."""
 
 from collections.abc import Iterator
 from fractions import Fraction
@@ -9,6 +9,7 @@ from sqlalchemy import ColumnElement, func, select
 from caravel_billing.base.clock import add_months
 from caravel_billing.base.money import half_up
 from caravel_billing.operations.report.payments import Inflow, reported_paid_at
+from caravel_billing.store.credit_records import TaxCredit, tax_credits
 from caravel_billing.store.records import activities, invoices
 from caravel_billing.store.transaction import Tx
 
@@ -28,6 +29,13 @@ def taxes(tx: Tx, month: int) -> Iterator[Inflow]:
         share = Fraction(row.paid, int(row.total)) if row.total else 1
         if tax := half_up(row.tax * Fraction(share)):
             yield Inflow(row.at, row.tenant, row.id, "tax", 0, row.id, tax=tax)
+
+
+def credited_taxes(tx: Tx, month: int) -> Iterator[Inflow]:
+    """Oldest first. They carry no money either: the credit stays in the tenant's balance."""
+    at = tax_credits.c.created_at
+    for each in tx.find(TaxCredit, at >= month, at < add_months(month, 1), order=[at, tax_credits.c.id]):
+        yield Inflow(each.created_at, each.tenant, None, "tax_credit", 0, each.id, each.note, tax=-each.tax)
 
 
 def invoiced_total() -> ColumnElement[Any]:

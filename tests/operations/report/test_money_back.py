@@ -126,7 +126,7 @@ async def test_a_refund_takes_back_its_share_of_the_tax(world, inclusive, amount
     assert await totals(world) == (1800, 1200, 0, 300)
     assert await cells(world, "amount", "tax") == [("30.00", "5.00"), ("-12.00", "-2.00")]
     found = await report(world)
-    assert found.tax.model_dump() == {"paid": 500, "refunded": 200, "disputed": 0}
+    assert found.tax.model_dump() == {"paid": 500, "refunded": 200, "disputed": 0, "credited": 0}
     assert "<h2>Tax</h2>" in render_page(found, "Host")
 
 
