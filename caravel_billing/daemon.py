@@ -7,7 +7,6 @@ from itertools import count
 import anyio
 import structlog
 
-from caravel_billing.core.subscriptions.tax_changes import record_tax_rate
 from caravel_billing.base.errors import BillingError, Unavailable
 from caravel_billing.core.fair_bill.price_changes import record_prices
 from caravel_billing.core.invoices.documents.following import begin_numbering
@@ -18,6 +17,7 @@ from caravel_billing.core.notices.questions import receive_messages, start_liste
 from caravel_billing.core.notices.templating import Templates
 from caravel_billing.core.passes.runner import run_pass
 from caravel_billing.core.services import Services
+from caravel_billing.core.subscriptions.tax_changes import record_tax_rate
 from caravel_billing.core.tenants.activity import ANNOUNCE
 from caravel_billing.core.tenants.config_check import check_compatibility, record_currency
 from caravel_billing.core.tenants.name_survey import claim_names

@@ -15,7 +15,7 @@ from caravel_billing.operations import tax_exemptions, usage_actions
 from caravel_billing.operations.audit import audit
 from caravel_billing.store.records import Invoice
 from tests.core.dashboard.acting import MID_JUNE, alerts, stripe_acts_at, subscription_path, switch_off_at
-from tests.core.dashboard.test_debits import FAILS_AT, bounced_in_june
+from tests.core.dashboard.test_debits import EMPTY_ACCOUNT, FAILS_AT, bounced_in_june
 from tests.core.fair_bill.openings import (
     AUGUST,
     JULY,
@@ -295,6 +295,17 @@ async def test_a_bounced_invoice_is_made_again_with_its_tax(world, invoice):
     _, before = await bounced_in_june(world, invoice)
     await pay_at(world, FAILS_AT + DAY)
     assert (world.paid_in_all - before, (await taxes(world))[-1]) == (3100, {"24": 600})
+
+
+async def test_a_bounced_invoice_with_two_rates_is_made_again_for_the_same_total(world):
+    """Half of June on Growth in place of Basic is $12.40 at the old rate, and July $27.50 at the new."""
+    tenant = await tenant_with(world, "basic", at=JUNE, card=GOOD_CARD)
+    await world.add_card(tenant, EMPTY_ACCOUNT)
+    await world.advance_to(MID_JUNE)
+    await world.change_plan("r0", "growth")
+    await change_rate(world, 10)
+    await world.advance_to(JULY + 5 * DAY)
+    assert (await totals(world, tenant), await owed(world)) == ([620, 3990, 3990], [3990])
 
 
 @pytest.mark.parametrize("beside_ours", [False, True])

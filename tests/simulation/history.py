@@ -19,10 +19,10 @@ from caravel_billing.sandbox.lightning import BEHAVIOURS
 from caravel_billing.sandbox.stripe.refusals import Refusal
 from caravel_billing.store.order_records import Order
 from tests.simulation import invariants
+from tests.simulation.charges import TAX_PERCENT
 from tests.simulation.judge import judge
 from tests.simulation.offers import Offers
 from tests.simulation.others import Others
-from tests.simulation.charges import TAX_PERCENT
 from tests.simulation.own_books import OwnBooksWorld
 from tests.simulation.service import PriceList
 from tests.simulation.shared_account import SharedWorld

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 import pytest
 
 from tests.simulation.faults import FaultyWorld
-from tests.simulation.history import SETUPS, run_history
+from tests.simulation.history import SETUPS, TAXED_FROM_SEED, run_history
 from tests.simulation.offers import Offers
 from tests.simulation.safeguards import REMOVALS
 from tests.simulation.verdict import Unfair
@@ -29,6 +29,12 @@ async def test_the_guarantees_hold(database_url, seed):
 @pytest.mark.parametrize("seed", [40])
 @pytest.mark.slow
 async def test_the_guarantees_hold_on_postgresql(database_url, seed):
+    assert (await run_history(seed, database_url))["points"] > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [TAXED_FROM_SEED + each for each in (0, 2, 3)])
+async def test_the_guarantees_hold_with_tax(database_url, seed):
     assert (await run_history(seed, database_url))["points"] > 0
 
 

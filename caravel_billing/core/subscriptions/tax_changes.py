@@ -8,10 +8,8 @@ from collections.abc import Iterator
 from functools import partial
 
 import structlog
-
-from caravel_billing.work import queue
-from caravel_billing.store.records import tenants
 from sqlalchemy import select
+
 from caravel_billing.base.clock import DAY, MINUTE
 from caravel_billing.base.tax_rate import TaxRate
 from caravel_billing.config import Config
@@ -22,8 +20,9 @@ from caravel_billing.core.tenants.account import Account
 from caravel_billing.core.tenants.pass_context import PassContext, Step
 from caravel_billing.core.tenants.tax_terms import rate_for
 from caravel_billing.gateways.stripe.values import RemoteSubscription, StripeRefused
-from caravel_billing.store.records import Invoice, Subscription
+from caravel_billing.store.records import Invoice, Subscription, tenants
 from caravel_billing.store.transaction import Tx
+from caravel_billing.work import queue
 
 log = structlog.get_logger()
 
@@ -37,7 +36,7 @@ def record_tax_rate(tx: Tx, config: Config) -> None:
     if (key := rate.key if rate else "") != (tx.setting(_RECORDED) or ""):
         tx.put_setting(_RECORDED, key)
         subscribed = select(tenants.c.pubkey).where(tenants.c.stripe_subscription_id.is_not(None))
-        queue.mark_due(tx, queue.TENANT, sorted(tx.execute(subscribed).scalars()))
+        queue.mark_due(tx, queue.TENANT, tx.execute(subscribed).scalars().all())
 
 
 def steps(config: Config, account: Account) -> Iterator[Step]:
