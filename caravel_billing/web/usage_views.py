@@ -44,6 +44,7 @@ class UsageChargeView(View):
 class NextInvoiceView(View):
     at: int
     amount: int
+    total: int
 
 
 class EstimateView(View):

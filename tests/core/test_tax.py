@@ -90,7 +90,7 @@ async def test_a_plan_is_invoiced_and_paid_with_its_tax(world, mode, total, tax,
     assert taxes_of(invoice) == [InvoiceTax("VAT", "24", total == 500, tax, taxable)]
     assert (invoice.amount_due, invoice.tax, world.paid_in_all) == (total, tax, total)
     assert await reported_tax(world, FIRST_OF_JUNE, *([FIRST_OF_JULY] if mode == "arrears" else [])) == tax
-    assert (await world.db.read(estimate, world.config, tenant)).next_invoice.amount == total
+    assert (await world.db.read(estimate, world.config, tenant)).next_invoice.total == total
     assert await audit(world.services) == []
 
 
@@ -304,7 +304,11 @@ async def test_a_bounced_invoice_with_two_rates_is_made_again_for_the_same_total
     await world.advance_to(MID_JUNE)
     await world.change_plan("r0", "growth")
     await change_rate(world, 10)
-    await world.advance_to(JULY + 5 * DAY)
+    await world.advance_to(JULY + 4 * DAY - HOUR)
+    renewal = (await world.invoices(tenant))[-1]
+    world.pass_without_billing(2 * HOUR)
+    world.stripe.call("POST", f"/v1/invoices/{renewal['id']}/void")  # seen with the failure, as Stripe's is
+    await world.advance(HOUR)
     assert (await totals(world, tenant), await owed(world)) == ([620, 3990, 3990], [3990])
 
 

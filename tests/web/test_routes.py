@@ -45,6 +45,7 @@ async def test_creating_a_tenant_is_repeatable(api, world):
         "unreachable": False,
         "interval": "month",
         "trial_ends_at": None,
+        "tax_exemption": None,
         "billing_name": None,
         "billing_address": None,
         "tax_id": None,

@@ -149,7 +149,7 @@ def _yearly_renewal(tx: Tx, config: Config, account: Account, facts: Variables) 
     coming = next_invoice(tx, config, account)
     if coming is None or coming.at != facts["renews_at"]:
         return None
-    return _coming_bill(config, account, coming.amount, coming.at) | {
+    return _coming_bill(config, account, coming.total, coming.at) | {
         "goes_monthly": bool(account.tenant.next_interval)
     }
 

@@ -33,10 +33,11 @@ class Charge:
 
 @dataclass(frozen=True)
 class NextInvoice:
-    """With tax, before the balance is spent on it, and without prorations."""
+    """Before the balance is spent on it, and without prorations."""
 
     at: int
     amount: int
+    total: int  # with any tax on top
 
 
 @dataclass(frozen=True)
@@ -104,8 +105,8 @@ def estimate(tx: Tx, config: Config, pubkey: str) -> Estimate:
 def next_invoice(tx: Tx, config: Config, account: Account) -> NextInvoice | None:
     if window := next_window(tx, config, account):  # as it will be if nothing changes
         lines = taxed_lines(window.lines, rate_for(config, account.tenant))
-        amount = sum(line.amount + line.tax for line in lines)
-        return NextInvoice(window.end, amount) if amount else None
+        total = sum(line.amount + line.tax for line in lines)
+        return NextInvoice(window.end, sum(line.amount for line in lines), total) if total else None
     tenant, current = account.tenant, account.subscription
     priced = (
         each for each in account.relays if each.switched_on and own_plan(config, tenant, each.plan).amount
@@ -130,5 +131,5 @@ def next_invoice(tx: Tx, config: Config, account: Account) -> NextInvoice | None
     else:
         coming = (each for each in coming_changes(tx, config, account) if each.applies_at <= renews_at)
         prices |= {change.plan: change.new_amount for change in coming}
-    amounts = (prices[plan] * count for plan, count in wanted.items())
-    return NextInvoice(renews_at, with_tax(config, tenant, *amounts).total)
+    amounts = [prices[plan] * count for plan, count in wanted.items()]
+    return NextInvoice(renews_at, sum(amounts), with_tax(config, tenant, *amounts).total)
