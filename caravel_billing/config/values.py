@@ -229,7 +229,7 @@ def _percent(value: object) -> Decimal:
 
 
 def _tax_name(text: str) -> str:
-    if not (0 < len(text) <= MAX_TAX_NAME_CHARS and text.isprintable()):
+    if not 0 < len(text) <= MAX_TAX_NAME_CHARS or re.search(r"[\x00-\x1f\x7f-\x9f]", text):
         raise InvalidInput(f'must be 1 to {MAX_TAX_NAME_CHARS} characters on one line, as "VAT"')
     return text
 
