@@ -29,6 +29,7 @@ from caravel_billing.gateways.nostr.profile import publish_profile
 from caravel_billing.gateways.nostr.stream import NostrStream
 from caravel_billing.operations.reconciliation import reconcile
 from caravel_billing.operations.report.monthly import report_schedule
+from caravel_billing.operations.report.recent import REPORT_COPIES, refresh_copy
 from caravel_billing.operations.upkeep.key_rotation import record_key_in_use
 from caravel_billing.operations.upkeep.pruning import pruning_schedule
 from caravel_billing.stream.inbound import follow_platform
@@ -73,6 +74,7 @@ class Daemon:
             DIGESTS: partial(send_digest, services),
             ANNOUNCE: partial(announce, services, self._stream),
             WEBHOOKS: partial(deliver_webhooks, services),
+            REPORT_COPIES: partial(refresh_copy, services.db, config),
             schedules.KIND: self._scheduler.handle,
             **self._mode.handlers(services),
         }

@@ -15,7 +15,8 @@ from caravel_billing.store.transaction import Tx
 
 P = ParamSpec("P")
 T = TypeVar("T")
-Mode = Literal["read", "write", "unsynced"]
+Mode = Literal["read", "long_read", "write", "unsynced"]
+READS: tuple[Mode, ...] = ("read", "long_read")
 
 
 class DatabaseUnavailable(Unavailable):
@@ -31,6 +32,12 @@ class Database(ABC):
     async def read(self, query: Callable[Concatenate[Tx, P], T], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """Runs `query` on one consistent view of the database."""
         return await self.run(lambda connection: query(self._begin(connection), *args, **kwargs), "read")
+
+    async def long_read(
+        self, query: Callable[Concatenate[Tx, P], T], /, *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """A `read` that may take seconds, and for which no ordinary one waits."""
+        return await self.run(lambda connection: query(self._begin(connection), *args, **kwargs), "long_read")
 
     async def write(self, change: Callable[Concatenate[Tx, P], T], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """Returns once all of `change` is on disk. It may be run again after a deadlock."""

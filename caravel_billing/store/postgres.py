@@ -15,7 +15,7 @@ from sqlalchemy.ext.asyncio import create_async_engine
 from tenacity import AsyncRetrying, retry_if_exception, stop_after_attempt
 
 from caravel_billing.base.clock import Clock
-from caravel_billing.store.database import Database, DatabaseUnavailable, Mode
+from caravel_billing.store.database import READS, Database, DatabaseUnavailable, Mode
 
 T = TypeVar("T")
 log = structlog.get_logger()
@@ -87,7 +87,7 @@ class PostgresDatabase(Database):
     async def _run(self, transaction: Callable[[Connection], T], mode: Mode) -> T:
         # Cancelling halfway would leave the connection in no state to go back to the pool.
         with anyio.CancelScope(shield=True):
-            async with (self._reads if mode == "read" else self._writes).begin() as connection:
+            async with (self._reads if mode in READS else self._writes).begin() as connection:
                 if mode == "unsynced":
                     await connection.exec_driver_sql("SET LOCAL synchronous_commit = off")
                 result = await connection.run_sync(transaction)

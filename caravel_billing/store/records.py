@@ -99,6 +99,7 @@ tenants = table(
     Tenant,
     index("tenants_by_token", "pay_token", unique=True),
     index("tenants_by_customer", "stripe_customer_id", unique=True),
+    index("tenants_by_age", "created_at", "pubkey"),
     index("tenants_anchored", "anchor_at", where="anchor_at IS NOT NULL"),
     index("tenants_stalled", "stall_cause", where="stall_cause IS NOT NULL"),
 )

@@ -1,4 +1,4 @@
-"""SQLite: one thread that writes and one that reads, so a whole transaction costs one hop off the loop."""
+"""SQLite: a thread each for writes, reads and long reads, so a transaction costs one hop off the loop."""
 
 import asyncio
 import fcntl
@@ -28,6 +28,7 @@ class SqliteDatabase(Database):
     # IMMEDIATE takes the write lock first, so what a transaction has read cannot go stale.
     OPENINGS: ClassVar[Mapping[Mode, Sequence[str]]] = {
         "read": ["BEGIN"],
+        "long_read": ["BEGIN"],
         "write": ["PRAGMA synchronous=FULL", "BEGIN IMMEDIATE"],
         "unsynced": ["PRAGMA synchronous=NORMAL", "BEGIN IMMEDIATE"],
     }
@@ -39,13 +40,14 @@ class SqliteDatabase(Database):
         self._connections: dict[int, Connection] = {}  # by thread, so that the writer's cache stays valid
         self._writer = ThreadPoolExecutor(1, "sqlite-writer")
         self._reader = ThreadPoolExecutor(1, "sqlite-reader")
+        self._long_reader = ThreadPoolExecutor(1, "sqlite-long-reader")
 
     async def run(self, transaction: Callable[[Connection], T], mode: Mode) -> T:
-        thread = self._reader if mode == "read" else self._writer
+        thread = {"read": self._reader, "long_read": self._long_reader}.get(mode, self._writer)
         return await asyncio.wrap_future(thread.submit(self._run, transaction, mode))
 
     async def close(self) -> None:
-        for thread in (self._writer, self._reader):
+        for thread in (self._writer, self._reader, self._long_reader):
             await anyio.to_thread.run_sync(thread.shutdown)
         while self._connections:
             self._connections.popitem()[1].close()

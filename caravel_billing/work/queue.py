@@ -14,6 +14,7 @@ from caravel_billing.store.work_records import Work, work
 SIGNAL = "work"
 TENANT = "tenant"
 POLL_MS = 1000  # a worker looks at least this often, signalled or not
+UNATTENDED_MS = 10 * POLL_MS
 
 
 class LeaseLost(BillingError):
@@ -108,6 +109,14 @@ def busy_keys(tx: Tx, kind: str) -> set[str]:
 def next_due_ms(tx: Tx) -> int | None:
     (moments,) = tx.rows(_NEXT_DUE)
     return min((moment for moment in moments if moment is not None), default=None)
+
+
+def is_unattended(tx: Tx) -> bool:
+    """No daemon is working: one never leaves the queue empty, or work overdue with none in hand."""
+    ((due_at_ms, lease_until_ms),) = tx.rows(_NEXT_DUE)
+    if lease_until_ms is not None:
+        return bool(lease_until_ms < tx.now_ms - UNATTENDED_MS)
+    return due_at_ms is None or due_at_ms < tx.now_ms - UNATTENDED_MS
 
 
 def claim(tx: Tx, limit: int, lease_ms: int) -> list[Lease]:

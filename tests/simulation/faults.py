@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 from caravel_billing.base.clock import DAY, HOUR, MINUTE
 from caravel_billing.base.errors import Unavailable
-from caravel_billing.store.database import DatabaseUnavailable
+from caravel_billing.store.database import READS, DatabaseUnavailable
 from tests.world import World
 from tests.world_gateways import StripeLine
 
@@ -153,7 +153,7 @@ class FaultyWorld(World):
         run = self.db.run
 
         async def guarded(transaction, mode):
-            if mode == "read":
+            if mode in READS:
                 return await run(transaction, mode)
             await self.point()
             if self._in_pass and self.happens("commit refused"):

@@ -15,6 +15,16 @@ class Recurring(BaseModel):
     amount: int | None  # a month; None for a plan that is no longer configured
 
 
+class PayingTenants(BaseModel):
+    at_start: int
+    new: int
+    lost: int
+
+    @property
+    def at_end(self) -> int:
+        return self.at_start + self.new - self.lost
+
+
 class Collected(BaseModel):
     method: Method
     payments: int = 0
@@ -77,12 +87,13 @@ class Report(BaseModel):
     credit: Credit
     usage: list[MeterUse]
     tax: Tax | None = None  # None in a report that was kept by 0.1.0
+    tenants: PayingTenants | None = None  # likewise
     went_back_unreported: int = 0  # by the month's refunds and disputes that became known after it was kept
 
     @property
     def is_empty(self) -> bool:
         has_use = any(each.quantity or each.microcredits for each in self.usage)
         has_payments = any(each.amount for each in self.collected)  # refunds can bring the total to nothing
-        return not (
-            has_use or has_payments or self.credit.overdrawn or any(self.totals.model_dump().values())
-        )
+        has_tenants = self.tenants is not None and bool(self.tenants.at_start or self.tenants.new)
+        has_amounts = self.credit.overdrawn or any(self.totals.model_dump().values())
+        return not (has_use or has_payments or has_tenants or has_amounts)

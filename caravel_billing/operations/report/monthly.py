@@ -8,6 +8,7 @@ from caravel_billing.config import Config
 from caravel_billing.core.tenants.notify import alert_admins
 from caravel_billing.operations.report import cash_book, metering, month_end
 from caravel_billing.operations.report.figures import Report, Totals
+from caravel_billing.operations.report.paying_tenants import paying_tenants
 from caravel_billing.operations.report.recurring import recurring_revenue
 from caravel_billing.operations.report.reversals import refunds_and_disputes
 from caravel_billing.operations.report.sections import headlines
@@ -27,8 +28,13 @@ def report_schedule(db: Database, config: Config) -> Schedule:
 
 async def report_of(db: Database, config: Config, month: int) -> Report:
     """Listed prices are today's and snapshots are dropped, so only keeping a report holds all of it still."""
-    report, should_keep = await db.read(_find_or_produce, config, month)
+    report, should_keep = await db.long_read(_find_or_produce, config, month)
     return await db.write(_keep, month, report) if should_keep else report
+
+
+def kept_report(tx: Tx, month: int) -> Report | None:
+    kept = tx.setting(_name(month))
+    return Report.model_validate_json(kept) if kept else None
 
 
 def check_begun(month: int, now: int) -> None:
@@ -49,8 +55,8 @@ async def _announce(db: Database, config: Config, slot: int) -> dict[str, int]:
 
 def _find_or_produce(tx: Tx, config: Config, month: int) -> tuple[Report, bool]:
     check_begun(month, tx.now)
-    if kept := tx.setting(_name(month)):
-        return _with_later_news(tx, month, Report.model_validate_json(kept)), False
+    if kept := kept_report(tx, month):
+        return _with_later_news(tx, month, kept), False
     report, end = _produce(tx, config, month), add_months(month, 1)
     is_final = tx.now >= ON_THE_SECOND.after(end) and (last_slot(tx, _CLOSES_USAGE) or end) >= end
     return report, is_final and not report.is_empty
@@ -102,4 +108,5 @@ def _produce(tx: Tx, config: Config, month: int) -> Report:
         credit=credit,
         usage=usage,
         tax=tax,
+        tenants=paying_tenants(tx, config, month, before),
     )

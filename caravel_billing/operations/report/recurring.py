@@ -42,7 +42,7 @@ class _Terms:
 
 def recurring_revenue(tx: Tx, config: Config, before: int) -> list[Recurring]:
     """Most tenants are only counted. Those with a year, a trial or their own price are priced one by one."""
-    active = _active(before)
+    active = active_before(before)
     s = active.c
     apart = union(
         select(tenant_prices.c.tenant),
@@ -69,7 +69,8 @@ def recurring_revenue(tx: Tx, config: Config, before: int) -> list[Recurring]:
     return found
 
 
-def _active(before: int) -> Subquery:
+def active_before(before: int) -> Subquery:
+    """Each relay and add-on that was being served at the last moment before then, with its plan."""
     a = activities.c
     newest_first = func.row_number().over(
         partition_by=(a.tenant, a.resource_type, a.resource_id), order_by=(a.created_at.desc(), a.id.desc())

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from caravel_billing.base.clock import date_in_words
 from caravel_billing.base.money import SAT, format_amount
-from caravel_billing.operations.report.figures import Collected, Method, Report, Tax
+from caravel_billing.operations.report.figures import Collected, Method, PayingTenants, Report, Tax
 from caravel_billing.operations.report.metering import MIN_TENANTS_IN_A_SIZE
 from caravel_billing.store.usage_records import MICROCREDITS
 
@@ -27,6 +27,7 @@ class Line:
     label: str
     details: tuple[str, ...]
     amount: int | None
+    is_money: bool = True
 
 
 @dataclass(frozen=True)
@@ -61,15 +62,22 @@ def headlines(report: Report) -> dict[str, str]:
         "Owed": totals.owed,
         "Credit outstanding": totals.credit,
     }
-    return {name: format_amount(amount, report.currency) for name, amount in amounts.items()}
+    figures = {name: format_amount(amount, report.currency) for name, amount in amounts.items()}
+    if tenants := report.tenants:
+        figures |= {"New tenants": f"{tenants.new:,}", "Lost tenants": f"{tenants.lost:,}"}
+    return figures
 
 
 def sections(report: Report) -> list[Section]:
     tax = [_tax(report.tax, report.totals.tax)] if report.tax and report.tax != Tax() else []
-    return [_recurring(report), _collected(report), *tax, _owed(report), _credit(report), _usage(report)]
+    tenants = [_tenants(report.tenants)] if report.tenants else []
+    money = [_collected(report), *tax, _owed(report), _credit(report)]
+    return [_recurring(report), *tenants, *money, _usage(report)]
 
 
 def cells(line: Line, currency: str) -> list[str]:
+    if not line.is_money:
+        return [line.label, *line.details, f"{line.amount:,}"]
     return [line.label, *line.details, "-" if line.amount is None else format_amount(line.amount, currency)]
 
 
@@ -84,6 +92,14 @@ def _recurring(report: Report) -> Section:
     if any(each.amount is None for each in report.recurring):
         note += " A plan that is no longer configured has no price."
     return Section("Recurring revenue", ("Plan", "Active", "A month"), lines, total, note)
+
+
+def _tenants(tenants: PayingTenants) -> Section:
+    counts = {"At the start": tenants.at_start, "New": tenants.new, "Lost": -tenants.lost}
+    lines = [Line(label, (), count, is_money=False) for label, count in counts.items()]
+    total = Line("Total", (), tenants.at_end, is_money=False)
+    note = "A tenant counts while a paid plan or add-on is served to them: not on a trial, nor suspended."
+    return Section("Paying tenants", ("Kind", "Tenants"), lines, total, note)
 
 
 def _collected(report: Report) -> Section:

@@ -163,7 +163,7 @@ async def test_the_page_has_charts_and_needs_nothing_else(world):
 
     page = render_page(await report(world), "<script>Host")
 
-    assert page.count("<svg") == 2 and "&lt;script&gt;Host" in page and "still running" in page
+    assert page.count("<svg") == 3 and "&lt;script&gt;Host" in page and "still running" in page
     assert not [each for each in ("<script", "src=", "href=", "url(", "@import") if each in page]
 
 
