@@ -22,11 +22,13 @@ class Fonts:
         self._main = self._add(MAIN, str(file))
         self._cjk: Container[int] | None = None
         pdf.set_font(MAIN)
-        pdf.set_text_shaping(True)  # joins Arabic letters, and runs Arabic and Hebrew from right to left
 
-    def printable(self, text: str) -> str:
-        """Call it before printing any text. A character that no font has becomes a box."""
-        return "".join(map(self._printable, unicodedata.normalize("NFC", text)))
+    def prepare(self, text: str) -> str:
+        """Readies the PDF for this text, and gives it with a box for each character that no font has."""
+        printable = "".join(map(self._printable, unicodedata.normalize("NFC", text)))
+        # Shaping places each glyph by itself, which makes text harder to copy out of the PDF.
+        self._pdf.set_text_shaping(any(map(_needs_shaping, printable)))
+        return printable
 
     def _printable(self, character: str) -> str:
         if character == "\n":
@@ -47,3 +49,11 @@ class Fonts:
         font = self._pdf.fonts[family]
         assert isinstance(font, TTFFont)
         return font.cmap
+
+
+def _needs_shaping(character: str) -> bool:
+    """It runs from right to left, or is a mark that joins another letter."""
+    return unicodedata.bidirectional(character) in ("R", "AL") or unicodedata.category(character) in (
+        "Mn",
+        "Mc",
+    )

@@ -77,11 +77,9 @@ class _Sheet(FPDF):
 
     def _row(self, cells: tuple[str, str, str], *, size: float, colour: int = BLACK) -> None:
         self.set_font_size(size)
-        texts = [self._typefaces.printable(" ".join(cell.split())[:MAX_CELL_CHARS]) for cell in cells]
+        texts = [" ".join(cell.split())[:MAX_CELL_CHARS] for cell in cells]
         widths = (COLUMNS[0] - 4, *COLUMNS[1:])
-        height = 3 + max(
-            self._height(text, width, size) for text, width in zip(texts, widths, strict=True)
-        )
+        height = 3 + max(self._height(text, width, size) for text, width in zip(texts, widths, strict=True))
         if self.will_page_break(height):
             self.add_page()
         top = self.y
@@ -110,7 +108,8 @@ class _Sheet(FPDF):
                 self._paragraph(text)
 
     def _height(self, text: str, width: float, size: float) -> float:
-        lines = self.multi_cell(width, text=text, align=Align.L, dry_run=True, output="LINES")
+        printable = self._typefaces.prepare(text)
+        lines = self.multi_cell(width, text=printable, align=Align.L, dry_run=True, output="LINES")
         assert isinstance(lines, list)
         return len(lines) * _leading(size)
 
@@ -119,7 +118,7 @@ class _Sheet(FPDF):
     ) -> None:
         self.set_font_size(size)
         self.set_text_color(colour)
-        printable = self._typefaces.printable(text)
+        printable = self._typefaces.prepare(text)
         self.multi_cell(width, _leading(size), printable, align=align, new_x=XPos.LEFT, new_y=YPos.NEXT)
 
 
