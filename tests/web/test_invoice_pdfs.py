@@ -27,7 +27,8 @@ pytestmark = pytest.mark.config(
 def text_of(response):
     assert (response.status_code, response.headers["content-type"]) == (200, "application/pdf")
     pages = PdfReader(io.BytesIO(response.content)).pages
-    return " ".join(" ".join(page.extract_text() for page in pages).split())
+    text = " ".join(page.extract_text() for page in pages)
+    return " ".join(text.replace("\0", "").split())  # pypdf puts a NUL before each character of the CJK font
 
 
 async def first_invoice(world, api, owner):
