@@ -1,22 +1,21 @@
 """Lists of any length, read and printed a page at a time."""
 
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
-from sqlalchemy import ColumnElement, tuple_
+from sqlalchemy import ColumnElement
 
 from caravel_billing.base.keys import parse_pubkey
 from caravel_billing.cli.bootstrap import with_database
 from caravel_billing.cli.output import print_pages
 from caravel_billing.config import Config
 from caravel_billing.core.tenants.account import get_tenant
+from caravel_billing.operations import lists
 from caravel_billing.store.database import Database
 from caravel_billing.store.schema import TABLES
 from caravel_billing.store.transaction import Tx
 
 R = TypeVar("R")
-
-PAGE_SIZE = 1_000
 
 
 def print_list(
@@ -42,22 +41,9 @@ def print_list(
             await db.read(get_tenant, pubkey)
         pages = (
             [row(each) for each in (await db.read(extend, page) if extend else page)]
-            async for page in _pages(db, record, filters)
+            async for page in lists.pages(db, record, filters)
         )
         if_none = f"No {table.name} match." if filters else f"No {table.name}."
         await print_pages(pages, as_json=as_json, if_none=if_none)
 
     with_database(config, show)
-
-
-async def _pages(
-    db: Database, record: type[R], where: Sequence[ColumnElement[bool]]
-) -> AsyncIterator[list[R]]:
-    # The place is kept by value: beside a daemon, the last row read can stop matching the filter.
-    columns = [TABLES[record].c.created_at, *TABLES[record].primary_key]
-    order: list[Any] = [column.desc() for column in columns]
-    older: list[ColumnElement[bool]] = []
-    while page := await db.read(Tx.find, record, *where, *older, order=order, limit=PAGE_SIZE):
-        yield page
-        last = (getattr(page[-1], column.name) for column in columns)
-        older = [tuple_(*columns) < tuple_(*last, types=[column.type for column in columns])]

@@ -184,7 +184,7 @@ def _read(
             "Why": why,
             "Ends when": ends_when,
             **{name.title(): format_amount(amount, currency) for name, amount in sums.items()},
-            "Wallet": _wallet(tenant),
+            "Wallet": standing.wallet_in_words(tenant),
             "Customer": tenant.stripe_customer_id,
             "Subscription": tenant.subscription_id,
             "Interval": tenant_terms.interval_in_words(account),
@@ -214,11 +214,13 @@ def _data(config: "Config", tenant: "Tenant") -> Fields:
 
 
 def _row(tenant: "Tenant") -> Fields:
+    from caravel_billing.operations import standing
+
     return {
         "tenant": tenant.pubkey,
         "joined": format_time(tenant.created_at),
         "standing": _standing(tenant),
-        "wallet": _wallet(tenant),
+        "wallet": standing.wallet_in_words(tenant),
     }
 
 
@@ -226,9 +228,3 @@ def _standing(tenant: "Tenant") -> str:
     if tenant.suspended_at is not None:
         return f"suspended since {format_time(tenant.suspended_at)} ({tenant.suspension_cause})"
     return "good" if tenant.past_due_at is None else f"past due since {format_time(tenant.past_due_at)}"
-
-
-def _wallet(tenant: "Tenant") -> str:
-    if tenant.nwc_url_encrypted is None:
-        return "none"
-    return f"failed: {tenant.nwc_error}" if tenant.nwc_error else "connected"

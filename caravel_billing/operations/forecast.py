@@ -131,11 +131,7 @@ def _recurring(tx: Tx, config: Config, account: Account) -> int:
 
 def _with_next_invoice(tx: Tx, config: Config, account: Account, found: Forecast) -> Forecast:
     coming = next_invoice(tx, config, account)
-    if coming is None:
-        return found
-    return replace(
-        found, next_at=coming.at, next_amount=with_tax(config, account.tenant, coming.amount).total
-    )
+    return replace(found, next_at=coming.at, next_amount=coming.total) if coming else found
 
 
 def _with_new_subscription(

@@ -21,3 +21,10 @@ def format_facts(facts: Mapping[str, Any], currency: str, *omitted: str) -> str:
         for name, value in facts.items()
         if value is not None and name not in omitted
     )
+
+
+def short_key(pubkey: str) -> str:
+    from caravel_billing.base.keys import npub  # every command imports this module, and few need nostr
+
+    whole = npub(pubkey)
+    return f"{whole[:12]}…{whole[-6:]}"

@@ -28,13 +28,13 @@ class OwnPrice:
 
 async def set_price(db: Database, config: Config, pubkey: str, price: OwnPrice, *, admin: str) -> int:
     """Gives the time from which the tenant pays it, which may wait for a renewal and a week's notice."""
-    since = await db.write(_store_price, config, pubkey, price, admin)
+    since = await db.write(store_price, config, pubkey, price, admin)
     # An appended row can be read only once it is committed.
     changes = await db.read(lambda tx: coming_changes(tx, config, load_account(tx, pubkey)))
     return next((each.applies_at for each in changes if each.plan == price.plan), since)
 
 
-def _store_price(tx: Tx, config: Config, pubkey: str, price: OwnPrice, admin: str) -> int:
+def store_price(tx: Tx, config: Config, pubkey: str, price: OwnPrice, admin: str) -> int:
     priced = [plan.id for plan in config.products.values() if plan.amount]
     if price.plan not in priced:
         choices = ", ".join(priced) or "there are none"

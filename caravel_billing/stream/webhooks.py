@@ -124,7 +124,7 @@ def _note_failure(
             f"{date_in_words(since)}. {error} Its activities are kept, and go out once it answers. "
             "`caravel-billing webhooks list` shows how many wait."
         )
-        alert_admins(tx, config, f"{endpoint.id}:{since}", text)
+        alert_admins(tx, config, f"{endpoint.id}:{since}", text, "#endpoints")
     return failures
 
 

@@ -47,6 +47,6 @@ async def show_login_link(services: AppServices, render: Render, token: str) -> 
 @pages.post("/{token}", dependencies=[Depends(check_origin)])
 async def spend_login_link(services: AppServices, render: Render, token: str) -> Response:
     cookie, stored = await services.db.write(sign_ins.spend_link, services.config, token)
-    response = render.redirect("account")
+    response = render.redirect("admin" if stored.pubkey in services.config.server.admins else "account")
     set_cookie(response, services.config, cookie, stored.expires_at - services.clock.now())
     return response

@@ -7,11 +7,11 @@ import anyio
 import pytest
 
 from caravel_billing.base import progress
-from caravel_billing.cli import listing
 from caravel_billing.cli.output import showing_progress
 from caravel_billing.cli.reconcile import as_diff
 from caravel_billing.core.passes import stripe_events
 from caravel_billing.gateways.nostr.stream import StreamEvent
+from caravel_billing.operations import lists
 from caravel_billing.store.records import Relay
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.work_records import AdminAction
@@ -39,7 +39,7 @@ def run(cli, world, tmp_path, database_url, monkeypatch, capsys):
 
 @pytest.mark.both_engines
 async def test_the_commands_say_who_is_suspended_why_and_what_ends_it(world, run, monkeypatch):
-    monkeypatch.setattr(listing, "PAGE_SIZE", 2)
+    monkeypatch.setattr(lists, "PAGE_SIZE", 2)
     tenant, relay = await stories.suspended(world)
     others = [await world.add_tenant() for _ in range(4)]
     invoice, token = await stories.open_invoice(world, tenant), (await world.tenant(tenant)).pay_token

@@ -90,6 +90,12 @@ async def _alert_unknown(attempt: Attempt, context: PassContext) -> None:
             f"A {attempt.method} payment of invoice {attempt.invoice_id} has been unknown for two hours, and "
             f"others may be. They wait, and are not collected again. See `caravel-billing invoices show`."
         )
-        alert_admins(tx, context.config, f"unknown:{attempt.method}:{tx.now // DAY}", text)
+        alert_admins(
+            tx,
+            context.config,
+            f"unknown:{attempt.method}:{tx.now // DAY}",
+            text,
+            f"/tenants/{attempt.tenant}",
+        )
 
     await context.write(store)

@@ -67,7 +67,7 @@ def send_digest(tx: Tx, config: Config) -> int | None:
         + listed([_report(tx, config, each) for each in due], "caravel-billing quotes list --status unknown")
         + f"\nWhy: {due[0].unknown_reason} `caravel-billing doctor` may have the cure."
     )
-    alert_admins(tx, config, f"{DIGEST}:{tx.now}", text)
+    alert_admins(tx, config, f"{DIGEST}:{tx.now}", text, "#unknown_payments")
     tx.put_setting(_LAST_SENT, str(tx.now))
     return tx.now + spacing
 

@@ -9,6 +9,8 @@ from caravel_billing.store.credit_records import CASH, Spending, SpendingKind, s
 from caravel_billing.store.transaction import Tx
 
 PREFIX = "spend_"
+# Two lines of a statement that move money to or from the balance. They bear no tax: the hourly charges do.
+PREPAID, OVERDRAWN = "Prepaid from your balance", "Overdrawn earlier"
 
 
 def coupon_shares(account: Account, amount: int) -> dict[str, int]:

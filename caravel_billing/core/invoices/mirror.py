@@ -221,7 +221,7 @@ def _disown(tx: Tx, config: Config, invoice: Invoice) -> None:
             f"Invoice {invoice.id} is of {invoice.subscription_id}, which is not for relays, so billing now "
             "leaves it alone. Its automatic collection was turned off: turn that on again in Stripe."
         )
-        alert_admins(tx, config, f"foreign:{invoice.id}", text)
+        alert_admins(tx, config, f"foreign:{invoice.id}", text, f"/tenants/{invoice.tenant}")
 
 
 def _reason(tx: Tx, remote: RemoteInvoice) -> r.InvoiceReason:

@@ -46,7 +46,7 @@ def send_digest(tx: Tx, config: Config) -> int | None:
     cases = {notice.recipient: _case(tx, config, notice, facts) for notice, facts in tried}
     text = "No DM reaches these tenants, so they may not know that they owe. Tell them some other way.\n"
     text += listed(list(cases.values()), "caravel-billing tenants list --past-due")
-    alert_admins(tx, config, f"{DIGEST}:{tx.now}", text)
+    alert_admins(tx, config, f"{DIGEST}:{tx.now}", text, "#undelivered")
     return None
 
 

@@ -28,7 +28,7 @@ def variables_of(tx: Tx, config: Config, notice: Notice) -> Variables | None:
     """What its template is given; None for a notice that has become untrue."""
     facts: Variables = {"operator": config.nostr.name, **notice.facts}
     if notice.kind == "alert":
-        return facts
+        return facts | {"link": f"{config.public_url}/admin{notice.facts.get('page', '')}"}
     account = load_account(tx, notice.recipient)
     particular = _FACTS[notice.kind](tx, config, account, notice.facts)
     return None if particular is None else facts | standing(config, account, tx.now) | particular

@@ -63,5 +63,5 @@ def _tell(tx: Tx, config: Config, pubkey: str, step: str, error: Exception) -> N
             f"Tenant {pubkey} has not been billed for an hour, and others may have the same trouble. "
             f"Billing cannot {step}. {words}\n{cure} It then goes on by itself."
         )
-        alert_admins(tx, config, f"stall:{pubkey}:{account.tenant.stalled_since}", text)
+        alert_admins(tx, config, f"stall:{pubkey}:{account.tenant.stalled_since}", text, "#stalled")
     tx.change(Tenant, pubkey, stall_cause=cause)

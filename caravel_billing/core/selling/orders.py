@@ -132,9 +132,8 @@ def _fail(tx: Tx, config: Config, order: Order, relay: Relay) -> None:
         "deprovision_relay",
         replace(relay, switched_on=False, awaits_payment=True, sync_error=error),
     )
-    alert_admins(
-        tx, config, order.id, f"Relay {relay.id} was paid for but not set up, and is refunded. {error}"
-    )
+    text = f"Relay {relay.id} was paid for but not set up, and is refunded. {error}"
+    alert_admins(tx, config, order.id, text, f"/tenants/{order.tenant}")
     notify(tx, order.tenant, "order_failed", order.id, name=relay.subdomain)
     log.error("provisioning_failed", relay=relay.id, reason=error)
 

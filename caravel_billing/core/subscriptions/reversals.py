@@ -99,7 +99,7 @@ def _suspend(tx: Tx, config: Config, dispute: Reversal) -> None:
         f"and that card is not charged again. Answer dispute {dispute.id} in Stripe's Dashboard. "
         "They are restored if you win, or if they resume and pay."
     )
-    alert_admins(tx, config, f"dispute:{dispute.id}", text)
+    alert_admins(tx, config, f"dispute:{dispute.id}", text, f"/tenants/{dispute.tenant}")
 
 
 def _note_won(tx: Tx, config: Config, dispute: Reversal) -> None:
@@ -114,4 +114,4 @@ def _note_won(tx: Tx, config: Config, dispute: Reversal) -> None:
         # From here only a debt keeps them suspended.
         tx.change(Tenant, tenant.pubkey, suspension_cause="overdue", resuming_since=None)
     text = f"You have won dispute {dispute.id}, so invoice {dispute.invoice_id} counts as paid again."
-    alert_admins(tx, config, f"won:{dispute.id}", text)
+    alert_admins(tx, config, f"won:{dispute.id}", text, f"/tenants/{dispute.tenant}")

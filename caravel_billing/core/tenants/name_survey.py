@@ -22,7 +22,7 @@ def claim_names(tx: Tx, config: Config) -> None:
     if clashes := [each for each in clashes if each.held.name not in stored]:
         text = "Some relays are billed, but the gate does not answer for them.\n"
         text += listed([each.in_words(config) for each in clashes], "caravel-billing doctor")
-        alert_admins(tx, config, f"clashes:{config.gate.domain}:{tx.now}", text)
+        alert_admins(tx, config, f"clashes:{config.gate.domain}:{tx.now}", text, "/relays")
 
 
 def find_clashes(tx: Tx, config: Config) -> list[Clash]:

@@ -82,7 +82,7 @@ def note_relay(tx: Tx, config: Config, old: Relay | None, new: Relay) -> None:
         if each == name and new.switched_on and held.relay != new.id:
             text = f"{Clash(new, held).in_words(config)}, which is billed all the same. Rename that relay, "
             text += f"or free the name with `caravel-billing relays release {name}`."
-            alert_admins(tx, config, f"clash:{new.id}:{name}", text)
+            alert_admins(tx, config, f"clash:{new.id}:{name}", text, f"/tenants/{new.tenant}")
 
 
 def had_trial(tx: Tx, config: Config, relay: Relay) -> bool:

@@ -22,10 +22,10 @@ def notify(tx: Tx, recipient: str, kind: str, occasion: object, **facts: object)
         mark_due(tx, NOTICES, [recipient])
 
 
-def alert_admins(tx: Tx, config: Config, occasion: str, text: str) -> None:
-    """For what needs a person."""
+def alert_admins(tx: Tx, config: Config, occasion: str, text: str, page: str = "") -> None:
+    """For what needs a person. `page` is the one that deals with it, below the console's `/admin`."""
     for admin in config.server.admins:
-        notify(tx, admin, "alert", occasion, text=text)
+        notify(tx, admin, "alert", occasion, text=text, page=page)
 
 
 def schedule_digest(tx: Tx, name: str, at: int) -> None:

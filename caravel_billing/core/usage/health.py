@@ -30,7 +30,9 @@ def check_health(tx: Tx, config: Config, slot: int) -> dict[str, int]:
             examples = ", ".join(tx.execute(query.order_by("id").limit(EXAMPLES)).scalars())
             lines.append(f"{WORDS[name]}: {counts[name]}, such as {examples}.")
     if lines:
-        alert_admins(tx, config, f"health:{slot}", "\n".join(["The weekly check of usage found:", *lines]))
+        alert_admins(
+            tx, config, f"health:{slot}", "\n".join(["The weekly check of usage found:", *lines]), "/relays"
+        )
     return counts
 
 

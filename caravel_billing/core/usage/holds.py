@@ -51,7 +51,7 @@ def hold(tx: Tx, config: Config, statement: Statement) -> Statement:
         f"- To bill the statement as it is: caravel-billing statements release {statement.id}\n"
         f"- To forgive it: caravel-billing statements cancel {statement.id}"
     )
-    alert_admins(tx, config, f"held:{statement.id}", text)
+    alert_admins(tx, config, f"held:{statement.id}", text, f"/tenants/{statement.tenant}")
     return replace(statement, state="held")
 
 

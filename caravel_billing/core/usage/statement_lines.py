@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 from caravel_billing.base.clock import add_months, month_name
 from caravel_billing.base.money import minor_units
+from caravel_billing.core.credit.spending import OVERDRAWN, PREPAID
 from caravel_billing.gateways.invoice_backend import Line
 from caravel_billing.store.usage_records import Statement
 
 MAX_ITEMS = 100  # Stripe takes 250 lines, so beyond this each meter gets one
-# These two move money to or from the balance. They bear no tax: the hourly charges themselves do.
-_PREPAID, _OVERDRAWN = "Prepaid from your balance", "Overdrawn earlier"
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ def charges(
     difference = minor_units(overdrawn_microcents) - sum(amount for _, amount in hourly)
     found = [
         *hourly,
-        (_PREPAID if difference < 0 else _OVERDRAWN, difference),
+        (PREPAID if difference < 0 else OVERDRAWN, difference),
         *((description, minor_units(microcents)) for description, microcents in to_bill.items()),
         ("Brought forward", minor_units(brought_microcents)),
     ]
@@ -50,7 +49,7 @@ def charges(
 
 
 def taxable(found: Sequence[tuple[str, int]]) -> list[int]:
-    return [amount for text, amount in found if text not in (_PREPAID, _OVERDRAWN)]
+    return [amount for text, amount in found if text not in (PREPAID, OVERDRAWN)]
 
 
 def has_invoice(statement: Statement) -> bool:
@@ -71,7 +70,7 @@ def lines_of(statement: Statement) -> list[Line]:
                 amount,
                 *period,
                 reference=f"{statement.id}:{n}",
-                keeps_tax=text in (_PREPAID, _OVERDRAWN),
+                keeps_tax=text in (PREPAID, OVERDRAWN),
             )
             for n, (text, amount) in enumerate(found)
         ),

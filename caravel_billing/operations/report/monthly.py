@@ -49,7 +49,7 @@ async def _announce(db: Database, config: Config, slot: int) -> dict[str, int]:
         figures = "\n".join(f"{name}: {amount}" for name, amount in headlines(report).items())
         text = f"The report for {report.month} is ready.\n{figures}\n"
         text += f"For all of it, run: caravel-billing report {report.month}"
-        await db.write(alert_admins, config, f"report:{report.month}", text)
+        await db.write(alert_admins, config, f"report:{report.month}", text, f"/report?month={report.month}")
     return {"kept": int(report.kept)}
 
 

@@ -64,6 +64,10 @@ class Renderer:
         html = _TEMPLATES.get_template(template).render(root=self.root, **self._dress.values, **values)
         return HTMLResponse(html, status, self.headers)
 
+    def csv_headers(self, name: str) -> dict[str, str]:
+        saved_as = f'attachment; filename="{name}.csv"'
+        return self.headers | {"Content-Type": "text/csv; charset=utf-8", "Content-Disposition": saved_as}
+
     def redirect(self, path: str) -> RedirectResponse:
         return RedirectResponse(self.root + path, 303, self.headers)
 

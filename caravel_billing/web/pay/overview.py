@@ -11,7 +11,6 @@ from caravel_billing.config import Config
 from caravel_billing.core.collection import deadlines
 from caravel_billing.core.fair_bill.price_changes import PriceChange, coming_changes
 from caravel_billing.core.fair_bill.restoring import next_invoice_after_paying
-from caravel_billing.core.invoices.tax import with_tax
 from caravel_billing.core.tenants.account import Account, load_account
 from caravel_billing.core.usage.estimate import NextInvoice, next_invoice
 from caravel_billing.store.records import (
@@ -91,7 +90,7 @@ class Overview:
     wallet_error: str | None
     prepaid: Prepaid
     usage: Usage | None
-    next_invoice: NextInvoice | None  # with tax
+    next_invoice: NextInvoice | None
 
     @property
     def amount_payable(self) -> int:
@@ -133,7 +132,6 @@ def _overview(tx: Tx, config: Config, account: Account, just_paid: Bill | None) 
     relays = [each for each in all_relays if each.is_paid and each.status != "inactive"]
     next_at = next_invoice_after_paying(account, tx.now)
     is_invoiced = account.early_renewal or (current and (current.invoiced_until or 0) > current.period_end)
-    coming = None if is_invoiced else next_invoice(tx, config, account)
     added = {order.relay for order in account.orders if order.must_prepay}
     return Overview(
         state=_state(account, relays, owed, just_paid),
@@ -160,7 +158,7 @@ def _overview(tx: Tx, config: Config, account: Account, just_paid: Bill | None) 
         wallet_error=tenant.nwc_error,
         prepaid=read_prepaid(tx, config, account),
         usage=read_usage(tx, config, account),
-        next_invoice=coming and replace(coming, amount=with_tax(config, tenant, coming.amount).total),
+        next_invoice=None if is_invoiced else next_invoice(tx, config, account),
     )
 
 

@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 from caravel_billing.config import Config
+from caravel_billing.core.credit.spending import OVERDRAWN, PREPAID
 from caravel_billing.core.credit.spending import PREFIX as SPENDING
 from caravel_billing.core.invoices.tax import exemption_for, taxes_of
 from caravel_billing.core.tenants.account import get_tenant
@@ -53,7 +54,7 @@ def document_of(tx: Tx, config: Config, invoice: Invoice, issued_at: int) -> Doc
 
 def _is_paid_in_cash(tx: Tx, line: Line) -> bool:
     spending = tx.get(Spending, line.reference) if (line.reference or "").startswith(SPENDING) else None
-    return spending is not None and spending.account == CASH
+    return line.description in (PREPAID, OVERDRAWN) or (spending is not None and spending.account == CASH)
 
 
 def _party(name: str | None, address: str | None, tax_id: str | None) -> dict[str, Any]:

@@ -15,7 +15,7 @@ async function signIn() {
   const bytes = new TextEncoder().encode(JSON.stringify(event));
   const answer = await post(`${button.dataset.root}login-links`, { Authorization: `Nostr ${btoa(String.fromCharCode(...bytes))}` });
   await post((await answer.json()).data.url);
-  location.reload();
+  location.replace(location.pathname + location.search); // a reload would send a refused form again
 }
 
 button.addEventListener("click", () =>
