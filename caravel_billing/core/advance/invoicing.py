@@ -137,7 +137,7 @@ def _corrections(tx: Tx, config: Config, subscription: Subscription) -> list[Lin
     """Returns unused time to the balance, and gives the lines for what was served and not billed."""
     lines = []
     for found in periods.standings(tx, config, subscription):
-        standing = periods.with_coupons_repaid(tx, found)
+        standing = periods.with_coupons_repaid(tx, config, found)
         tx.put_all([standing.closed])
         if standing.comparison.difference < 0:
             periods.settle_in_cash(tx, config, standing)

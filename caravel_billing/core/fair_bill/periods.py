@@ -108,7 +108,7 @@ def worth_lines(
     return [WorthLine(UNRECORDED, 0, known.start - period.start, before), *lines] if before else lines
 
 
-def with_coupons_repaid(tx: Tx, standing: Standing) -> Standing:
+def with_coupons_repaid(tx: Tx, config: Config, standing: Standing) -> Standing:
     """A coupon gets back its share of the credit: else off and on would make credit that never expires."""
     returned, charges = dict(standing.closed.returned), standing.charges
     # Time that is carried over is still to be served, and its credit pays for it whenever the coupon expires.
@@ -125,6 +125,10 @@ def with_coupons_repaid(tx: Tx, standing: Standing) -> Standing:
             more, occasion = due - before, f"{standing.closed.start}:{due}"
             spending.return_unused(tx, part, more + (rate.on_top_of(more) if rate else 0), occasion)
             note_tax_credit(tx, f"{part.id}:{occasion}", standing, more if rate else 0)
+            if part.kind == "payment" and (invoice := tx.get(Invoice, part.invoice_id)):
+                period = (standing.closed.start, standing.closed.end)
+                line = Line("Unused time, returned to the coupon that paid for it", -more, *period)
+                credit_notes.add_correction(tx, config, invoice, line.at_rate(rate), part.id)
         returned[part.id] = max(due, before)
     return replace(standing, closed=replace(standing.closed, returned=returned))
 

@@ -108,7 +108,7 @@ def _close_periods(
         for change in changes or ():
             if change.reference in references:
                 periods.note_tax_credit(tx, change.id, standing, change.credit - change.tax)
-        standing = periods.with_coupons_repaid(tx, standing)
+        standing = periods.with_coupons_repaid(tx, config, standing)
         tx.put_all([standing.closed])
         if standing.comparison.difference:
             return standing

@@ -2,13 +2,14 @@
 
 from dataclasses import asdict, replace
 
-from caravel_billing.base.clock import month_name
+from caravel_billing.base.clock import add_months, month_name
 from caravel_billing.base.errors import Refused
 from caravel_billing.base.money import MICROCENTS, minor_units
 from caravel_billing.base.tax_rate import TaxRate
 from caravel_billing.config import Config
 from caravel_billing.core.credit import ledger
-from caravel_billing.core.usage.statement_lines import Item
+from caravel_billing.core.invoices.documents import credit_notes
+from caravel_billing.core.usage.statement_lines import Item, meter_name
 from caravel_billing.core.usage.statements import rebuild
 from caravel_billing.gateways.invoice_backend import Line
 from caravel_billing.store.credit_records import CASH, TaxCredit
@@ -60,7 +61,7 @@ class Corrections:
 
     def _unstate(self, use: Use, microcents: int) -> int:
         """Takes that much back from statements. Gives the part that was forgiven, and so is not repaid."""
-        forgiven, unpaid, rates = -use.waived_microcents, [], []
+        forgiven, unpaid, rates, billed_on = -use.waived_microcents, [], [], []
         theirs = (statements.c.tenant == use.tenant) & (statements.c.month >= use.month)
         for statement in self.tx.find(Statement, theirs, order=[statements.c.month.desc()]):
             if (item := _item_of(statement, use)) is None:
@@ -69,6 +70,7 @@ class Corrections:
             if not self._may_be_rebuilt(statement):
                 forgiven += _forgiven_microcents(statement, item, invoice)
                 rates.append(_rate_of(statement, invoice))
+                billed_on += [invoice] if invoice and invoice.status not in ("draft", "void") else []
                 unpaid += [statement] if _is_unpaid(statement, invoice) else []
             elif part := min(microcents, item.microcents):
                 self._take_off(statement.id, use, item, part)
@@ -76,7 +78,12 @@ class Corrections:
         waived = min(microcents, max(0, forgiven))
         if microcents > waived and unpaid and self._refuse_unpaid:
             raise _on_unpaid_invoice(unpaid[0])
-        self._return_billed(use, microcents - waived, rates[0] if rates else None)
+        rate = rates[0] if rates else None
+        self._return_billed(use, microcents - waived, rate)
+        if billed_on and (amount := minor_units(microcents - waived)):
+            text = f"Correction of usage: {meter_name(use.meter)}"
+            line = Line(text, -amount, use.month, add_months(use.month, 1)).at_rate(rate)
+            credit_notes.add_correction(self.tx, self.config, billed_on[0], line, credit_notes.USAGE)
         return waived
 
     def _return_billed(self, use: Use, microcents: int, rate: TaxRate | None) -> None:

@@ -12,6 +12,7 @@ from caravel_billing.core.invoices.documents.reading import invoice_id_of
 from caravel_billing.core.invoices.issuing import issue
 from caravel_billing.core.tenants.invoice_details import change_details
 from caravel_billing.gateways.invoice_backend import Line
+from caravel_billing.operations import usage_actions
 from caravel_billing.operations.audit import numbering_rules
 from caravel_billing.operations.invoice_actions import InvoiceActions
 from caravel_billing.store.document_records import Document, documents
@@ -19,12 +20,14 @@ from caravel_billing.store.records import Invoice
 from caravel_billing.store.transaction import Tx
 from tests.core.dashboard.acting import MID_JUNE, paid_june_by_card, switch_off_at
 from tests.core.fair_bill.openings import JULY, JUNE, MAY, down_until, tenant_with
+from tests.core.usage import terms as usage
 from tests.stories import bill_by_hand, subscriber
 from tests.world import GOOD_CARD
 
 ADVANCE = pytest.mark.config({"billing.mode": "advance"})
 ARREARS = pytest.mark.config({"billing.mode": "arrears"})
 VAT = pytest.mark.config({"invoicing.tax_name": "VAT", "invoicing.tax_percent": 24})
+WITH_USAGE = pytest.mark.config(usage.terms(usage.HOURLY, usage.CALLS))
 IN_ADVANCE = pytest.mark.parametrize("mode", ["subscription", pytest.param("advance", marks=ADVANCE)])
 
 
@@ -201,3 +204,37 @@ async def test_the_audit_finds_a_gap(world):
     await world.db.write(Tx.add, stray)
     (found,) = await world.db.read(numbering_rules.check)
     assert found.detail == "Among the numbers of invoices, 2 to 4 are missing."
+
+
+@VAT
+@IN_ADVANCE
+@WITH_USAGE
+async def test_usage_that_the_balance_prepaid_is_in_the_total(world, mode):
+    """A tebibyte is $10 for April."""
+    tenant, relay = await usage.metered(world)
+    await world.deposit(tenant, 5000)
+    await world.report(relay, "storage_bytes", 1024 * usage.GIB)
+    await world.advance_to(usage.MAY + DAY)
+    (document,) = await issued(world)
+    assert (document.subtotal, document.tax, document.total, document.from_balance) == (1000, 240, 1240, 1240)
+
+
+@VAT
+@IN_ADVANCE
+@WITH_USAGE
+async def test_withdrawn_usage_is_a_credit_note(world, mode):
+    _, relay = await usage.metered(world)
+    await world.report(relay, "calls", 5000, id="wrong")
+    await world.advance_to(usage.MAY + DAY)
+    await world.db.write(usage_actions.withdraw, world.config, "wrong", admin="test")
+    assert await figures(world, "credit_note") == [("CN-1", -620, -120)]
+
+
+@VAT
+@IN_ADVANCE
+async def test_unused_time_that_returns_to_a_coupon_which_paid_is_a_credit_note(world, mode):
+    tenant = await tenant_with(world, "growth", at=JUNE, wallet=None)
+    await world.coupon(tenant, 3100)
+    await switch_off_at(world, MID_JUNE)
+    await world.advance(days=1)
+    assert await figures(world, "credit_note") == [("CN-1", -1550, -300)]

@@ -32,7 +32,7 @@ def shown_line(line: Line) -> dict[str, Any]:
 def document_of(tx: Tx, config: Config, invoice: Invoice, issued_at: int) -> Document:
     """Without a number. A coupon lowers the price, but prepaid cash is a way of paying it."""
     tenant, lines = get_tenant(tx, invoice.tenant), [Line(**line) for line in invoice.lines]
-    cash = [line for line in lines if _is_paid_in_cash(tx, line)]
+    cash = [line for line in lines if _is_paid_in_cash(tx, line) or is_drawn_hourly(line)]
     billed = [line for line in lines if line not in cash]
     total = sum(line.amount + line.tax for line in billed)
     return Document(
@@ -52,9 +52,13 @@ def document_of(tx: Tx, config: Config, invoice: Invoice, issued_at: int) -> Doc
     )
 
 
+def is_drawn_hourly(line: Line) -> bool:
+    return line.reference is not None and line.description in (PREPAID, OVERDRAWN)
+
+
 def _is_paid_in_cash(tx: Tx, line: Line) -> bool:
     spending = tx.get(Spending, line.reference) if (line.reference or "").startswith(SPENDING) else None
-    return line.description in (PREPAID, OVERDRAWN) or (spending is not None and spending.account == CASH)
+    return spending is not None and spending.account == CASH
 
 
 def _party(name: str | None, address: str | None, tax_id: str | None) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 from caravel_billing.base.errors import InvalidInput
 from caravel_billing.base.money import format_amount, half_up
 from caravel_billing.config import Config
-from caravel_billing.core.invoices.documents.contents import buyer_of, seller_of, shown_line
+from caravel_billing.core.invoices.documents.contents import buyer_of, is_drawn_hourly, seller_of, shown_line
 from caravel_billing.core.invoices.documents.numbering import add_numbered
 from caravel_billing.core.invoices.documents.reading import invoice_document, issued_for
 from caravel_billing.core.tenants.account import get_tenant
@@ -17,9 +17,10 @@ from caravel_billing.store.document_records import Document, documents
 from caravel_billing.store.records import Invoice
 from caravel_billing.store.transaction import Tx
 
-# Two of the sources. Credit for unused time has its period's id.
+# Sources. Credit for unused time has the id of its period, or of the coupon's payment that it returns to.
 GIVEN_BACK = "given_back"
 CANCELLED = "cancelled"
+USAGE = "usage"
 
 
 def credit_invoice(tx: Tx, config: Config, invoice: Invoice, amount: int, reason: str) -> str:
@@ -48,14 +49,16 @@ def match_given_back(tx: Tx, config: Config, invoice: Invoice, amount: int) -> N
 
 
 def cancel(tx: Tx, config: Config, invoice: Invoice) -> None:
-    """Credits all that is left of it."""
+    """Credits all that is left of it. What the balance paid for usage by the hour is not returned."""
     document, notes = invoice_document(tx, config, invoice), _notes(tx, invoice)
-    left = document.total + sum(each.total for each in notes)
-    if left and notes:
+    lines = [Line(**line) for line in invoice.lines]
+    drawn = min(0, sum(line.amount for line in lines if is_drawn_hourly(line)))
+    left = document.total + drawn + sum(each.total for each in notes)
+    if left and (notes or drawn):
         _add_share(tx, config, invoice, document, notes, -left, "The rest is cancelled", CANCELLED)
     elif left:
-        lines = [x | {"amount": -x["amount"], "discount": -x["discount"]} for x in document.lines]
-        _add(tx, config, document, lines, taxes=_taxes_in(document, -left), total=-left, source=CANCELLED)
+        negated = [x | {"amount": -x["amount"], "discount": -x["discount"]} for x in document.lines]
+        _add(tx, config, document, negated, taxes=_taxes_in(document, -left), total=-left, source=CANCELLED)
 
 
 def credited_for(tx: Tx, pubkey: str, source: str) -> tuple[int, str | None]:
@@ -68,7 +71,9 @@ def add_correction(tx: Tx, config: Config, invoice: Invoice, line: Line, source:
     """For a line that is booked on the tenant's balance, and on no invoice."""
     document, total = invoice_document(tx, config, invoice), line.amount + line.tax
     named = [{key: tax[key] for key in ("name", "percent", "included", "amount")} for tax in line.taxes]
-    taxes = [tax | {"taxable": total - line.all_tax} for tax in named] or _taxes_in(document, total)
+    taxes = [tax | {"taxable": total - line.all_tax} for tax in named]
+    if not taxes:  # it bears none, or one that someone added in Stripe
+        taxes = [tax for tax in _taxes_in(document, total) if line.tax or tax["included"]]
     _add(tx, config, document, [shown_line(line)], taxes=taxes, total=total, source=source)
 
 
