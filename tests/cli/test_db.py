@@ -119,7 +119,8 @@ def invocations(command, words=()):
         for name, each in command.commands.items():
             yield from invocations(each, (*words, name))
         return
-    values = {"tenant": PUBKEY, "interval": "year", "url": "postgresql://127.0.0.1:9/none"}
+    words += ("--all",) if words == ("logout",) else ()
+    values = {"tenant": PUBKEY, "pubkey": PUBKEY, "interval": "year", "url": "postgresql://127.0.0.1:9/none"}
     for param in command.params:
         if param.required:
             words += (

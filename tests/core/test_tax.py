@@ -13,6 +13,7 @@ from caravel_billing.core.selling import intervals
 from caravel_billing.core.usage.estimate import estimate
 from caravel_billing.operations import tax_exemptions, usage_actions
 from caravel_billing.operations.audit import audit
+from caravel_billing.store.document_records import Document
 from caravel_billing.store.records import Invoice
 from tests.core.dashboard.acting import MID_JUNE, alerts, stripe_acts_at, subscription_path, switch_off_at
 from tests.core.dashboard.test_debits import EMPTY_ACCOUNT, FAILS_AT, bounced_in_june
@@ -256,6 +257,8 @@ async def test_usage_bears_tax_once_whether_or_not_the_balance_prepaid_it(world,
     assert await taxes(world) == [{"24": tax}]
     assert world.paid_in_all + balance - await held(world, tenant) == about(spent)
     assert (await owed(world), await reported_tax(world, usage.MAY)) == ([], tax)
+    (printed,) = await world.stored(Document)
+    assert (printed.total, printed.tax) == (about(spent), tax)  # what was prepaid is a payment of it
     await usage.check_books(world, tenant)
 
 
