@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from caravel_billing.cli import arguments
+from caravel_billing.cli.acting import KeyOption, print_outcome, run_action
 from caravel_billing.cli.bootstrap import configure, with_database
 from caravel_billing.cli.output import JsonOption, print_fields, print_json
 from caravel_billing.cli.relay_import import import_relays
@@ -16,7 +17,9 @@ if TYPE_CHECKING:
     from caravel_billing.store.records import Relay
     from caravel_billing.store.transaction import Tx
 
-app = typer.Typer(no_args_is_help=True, help="List, add, change and import relays.")
+app = typer.Typer(no_args_is_help=True, help="List, add, change, ban and import relays.")
+
+NO_REASON = "None was given."
 
 RelayArgument = Annotated[str, typer.Argument(help="The relay's id or subdomain.")]
 PlanArgument = Annotated[str, typer.Argument(help="The id of a plan, which may be a private one.")]
@@ -138,24 +141,69 @@ def show(context: typer.Context, relay: RelayArgument, as_json: JsonOption = Fal
 
 
 @app.command()
+def ban(
+    context: typer.Context,
+    relay: RelayArgument,
+    reason: Annotated[str, typer.Option(metavar="TEXT", help="The tenant is shown it.")] = NO_REASON,
+    dry_run: arguments.DryRunOption = False,
+    key: KeyOption = None,
+    admin: arguments.AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Switch a relay off, so that only `unban` lets it back."""
+    from caravel_billing.operations.actions.bans import Ban
+
+    config = configure(context)
+    says = run_action(config, Ban(_id_of(config, relay), reason), admin=admin, dry_run=dry_run, key=key)
+    print_outcome(says, dry_run=dry_run, as_json=as_json)
+
+
+@app.command()
+def unban(
+    context: typer.Context,
+    relay: RelayArgument,
+    dry_run: arguments.DryRunOption = False,
+    key: KeyOption = None,
+    admin: arguments.AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Lift a relay's ban. It stays off until someone switches it on."""
+    from caravel_billing.operations.actions.bans import Unban
+
+    config = configure(context)
+    says = run_action(config, Unban(_id_of(config, relay)), admin=admin, dry_run=dry_run, key=key)
+    print_outcome(says, dry_run=dry_run, as_json=as_json)
+
+
+@app.command()
 def release(
     context: typer.Context,
     name: NameArgument,
+    dry_run: arguments.DryRunOption = False,
+    key: KeyOption = None,
     admin: arguments.AdminOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Free a host name for another tenant. Remove the old relay's data first, as the name leads to it."""
-    from caravel_billing.operations.relay_actions import release_name
+    from caravel_billing.operations.actions.names import ReleaseName
 
-    who, config = arguments.admin_identity(admin), configure(context)
-    freed = with_database(config, lambda db: db.write(release_name, config, name, admin=who))
+    config, action = configure(context), ReleaseName(name)
+    says = run_action(config, action, admin=admin, dry_run=dry_run, key=key)
     if as_json:
-        print_json({"name": freed.name, "tenant": freed.tenant, "relay": freed.relay})
+        held = with_database(config, lambda db: db.read(action.held, config))
+        shown = {"name": held.name, "tenant": held.tenant, "relay": held.relay}
+        print_json(shown | {"description": says, "done": not dry_run})
     else:
-        print(f"{freed.name} now leads to relay {freed.relay}." if freed.relay else f"{freed.name} is free.")
+        print_outcome(says, dry_run=dry_run, as_json=False)
 
 
 app.command("import")(import_relays)
+
+
+def _id_of(config: "Config", relay: str) -> str:
+    from caravel_billing.operations.relay_actions import find_relay
+
+    return with_database(config, lambda db: db.read(find_relay, config, relay)).id
 
 
 def _change(
@@ -184,6 +232,7 @@ def _fields(tx: "Tx", relay: "Relay", config: "Config", as_json: bool) -> dict[s
     gate = "lets it through" if relay.status == "active" else f"refuses it, as it is {relay.status}"
     return {
         **{name.title(): value for name, value in _row(relay).items() if name != "synced"},
+        "Ban": relay.ban_reason,
         "Host": host,
         "Gate": host and (gate if holds_name else "does not answer for it, as it does not hold its name"),
         "Set-up": relay.sync_error and f"failed: {relay.sync_error}",
@@ -195,7 +244,7 @@ def _row(relay: "Relay") -> dict[str, object]:
         "relay": relay.id,
         "subdomain": relay.subdomain,
         "plan": relay.plan,
-        "status": relay.status,
+        "status": "banned" if relay.banned else relay.status,
         "tenant": relay.tenant,
         # Only a platform reports this, and a host who has none should not read "no" as a fault.
         "synced": f"failed: {relay.sync_error}" if relay.sync_error else relay.synced or None,

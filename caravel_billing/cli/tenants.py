@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from caravel_billing.base.clock import MONTHS_IN
+from caravel_billing.base.clock import DAY, MONTHS_IN
 from caravel_billing.base.errors import InvalidInput
 from caravel_billing.base.money import format_amount, parse_amount
 from caravel_billing.cli import arguments
+from caravel_billing.cli.acting import KeyOption, print_outcome, run_action
 from caravel_billing.cli.bootstrap import configure, with_database
 from caravel_billing.cli.output import JsonOption, print_fields, print_json, print_timeline
 from caravel_billing.operations.formatting import format_time
@@ -156,6 +157,44 @@ def unexempt(
         print("From their next period they are taxed like everyone else.")
 
 
+@app.command()
+def grace(
+    context: typer.Context,
+    tenant: arguments.TenantArgument,
+    until: Annotated[str, typer.Argument(help="Their last day, as 2027-03-01, in UTC.")],
+    dry_run: arguments.DryRunOption = False,
+    key: KeyOption = None,
+    admin: arguments.AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Serve a tenant who has not paid until the end of a day, lifting their suspension if need be."""
+    from caravel_billing.base.keys import parse_pubkey
+    from caravel_billing.operations.actions.grace import Grace
+
+    action = Grace(parse_pubkey(tenant), arguments.start_of_day(until) + DAY - 1)
+    says = run_action(configure(context), action, admin=admin, dry_run=dry_run, key=key)
+    print_outcome(says, dry_run=dry_run, as_json=as_json)
+
+
+@app.command()
+def transfer(
+    context: typer.Context,
+    tenant: arguments.TenantArgument,
+    to: Annotated[str, typer.Argument(help="Their new pubkey, as hex or npub.")],
+    dry_run: arguments.DryRunOption = False,
+    key: KeyOption = None,
+    admin: arguments.AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Move a tenant to a new key, with all that is theirs. The old key stops working."""
+    from caravel_billing.base.keys import parse_pubkey
+    from caravel_billing.operations.actions.transfer import Transfer
+
+    action = Transfer(parse_pubkey(tenant), parse_pubkey(to))
+    says = run_action(configure(context), action, admin=admin, dry_run=dry_run, key=key)
+    print_outcome(says, dry_run=dry_run, as_json=as_json)
+
+
 def _read(
     tx: "Tx", config: "Config", pubkey: str, pay_link: bool, as_json: bool
 ) -> tuple[Fields, list["TimelineEntry"]]:
@@ -183,6 +222,8 @@ def _read(
             "Standing": _standing(tenant),
             "Why": why,
             "Ends when": ends_when,
+            "Grace until": format_time(tenant.grace_until or 0) if tenant.has_grace_at(tx.now) else None,
+            "Earlier keys": tenant.earlier_keys,
             **{name.title(): format_amount(amount, currency) for name, amount in sums.items()},
             "Wallet": standing.wallet_in_words(tenant),
             "Customer": tenant.stripe_customer_id,

@@ -1,16 +1,12 @@
 """What an admin does to a relay. Each is one transaction, with its line in the security log."""
 
-from dataclasses import replace
-
 from sqlalchemy import func
 
 from caravel_billing.base.errors import NotFound, Refused
 from caravel_billing.base.host_names import full_host, short_name
 from caravel_billing.config import Config
-from caravel_billing.core.tenants import activity, names, relay_changes, security_log
-from caravel_billing.core.tenants.gate import HOST_NAME
+from caravel_billing.core.tenants import relay_changes, security_log
 from caravel_billing.core.tenants.relays import MAX_NAME_CHARS
-from caravel_billing.store.name_records import HostName
 from caravel_billing.store.records import Relay, relays
 from caravel_billing.store.transaction import Tx
 
@@ -19,7 +15,7 @@ def find_relay(tx: Tx, config: Config, text: str) -> Relay:
     """By its id, or else by its subdomain, host or URL."""
     if text.isprintable() and (relay := tx.get(Relay, text)):
         return relay
-    found = _named(tx, config, text) if text.isprintable() else []
+    found = relays_named(tx, config, text) if text.isprintable() else []
     found = [each for each in found if each.switched_on] or found
     if not found:
         raise NotFound(f"There is no relay with the id or subdomain {text[:MAX_NAME_CHARS]!r}.")
@@ -59,27 +55,7 @@ def report_sync(tx: Tx, config: Config, relay: str, error: str | None, *, admin:
     return _logged(tx, admin, "report_sync", changed)
 
 
-def release_name(tx: Tx, config: Config, text: str, *, admin: str) -> HostName:
-    """It goes to the oldest relay of another tenant that is switched on under it, or else is free."""
-    name = short_name(text, config.gate.domain)
-    tx.lock(f"subdomain {name}")
-    held = tx.get(HostName, name) if name.isprintable() else None
-    if held is None:
-        raise NotFound(f"No one has held the host name {name[:MAX_NAME_CHARS]!r}.")
-    if held.tenant is None:
-        return held
-    holder = tx.get(Relay, held.relay)
-    if holder and holder.switched_on:
-        raise Refused(f"Relay {holder.id} is switched on under that name: switch it off or rename it first.")
-    waiting = [each for each in _named(tx, config, name) if each.switched_on]
-    freed = names.holder_among(replace(held, tenant=waiting[0].tenant if waiting else None), waiting)
-    tx.save(freed)
-    activity.record(tx, held.tenant, "host_name_released", HOST_NAME, name)
-    security_log.record(tx, admin, "release_name", tenant=held.tenant, name=name)
-    return freed
-
-
-def _named(tx: Tx, config: Config, text: str) -> list[Relay]:
+def relays_named(tx: Tx, config: Config, text: str) -> list[Relay]:
     """Oldest first. A platform may spell a name in any letter case."""
     name = short_name(text, config.gate.domain)
     spellings = {name, full_host(name, config.gate.domain)}

@@ -78,6 +78,17 @@ class Tenant:
     billing_address: str | None = None
     tax_id: str | None = None
     tax_exemption: str | None = None  # an admin's wording, which their invoices bear in place of tax
+    grace_until: int | None = None  # an admin's word that no unpaid invoice suspends them sooner
+    earlier_keys: list[str] = field(default_factory=list)  # from which they were transferred, oldest first
+    stripe_has_earlier_key: bool = False
+
+    @property
+    def keys(self) -> list[str]:
+        """All that they have had. An id that must stay the same for life is made from the first."""
+        return [*self.earlier_keys, self.pubkey]
+
+    def has_grace_at(self, moment: int) -> bool:
+        return moment < (self.grace_until or 0)
 
     @property
     def subscription_id(self) -> str | None:
@@ -106,6 +117,18 @@ tenants = table(
 
 
 @dataclass(frozen=True, slots=True)
+class MovedKey:
+    """A key from which a tenant was transferred."""
+
+    pubkey: str
+    tenant: str  # their present key
+    moved_at: int
+
+
+moved_keys = table("moved_keys", MovedKey)
+
+
+@dataclass(frozen=True, slots=True)
 class Relay:
     id: str
     tenant: str
@@ -123,6 +146,12 @@ class Relay:
     paid_until: int | None = None  # bought from an earlier system, so no time before this is billed
     prepaid_plan: str | None = None  # the plan for which that time was bought
     prepaid_state: FreeTimeState | None = None
+    banned_at: int | None = None
+    ban_reason: str | None = None
+
+    @property
+    def banned(self) -> bool:
+        return self.banned_at is not None
 
     @property
     def is_imported(self) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 from caravel_billing.store.schema import index, table
 
 MICROCREDITS = 1_000_000  # in one credit
+ADDON_PREFIX = "addon:"  # of the id of an add-on's pool
 
 PoolEntryType = Literal["opening", "allocation", "usage", "expiry", "overage"]
 # One that is closed had nothing to bill. One that is held waits for an admin, who may cancel it.

@@ -1,12 +1,10 @@
 """What a route asks for: the daemon's services, who is calling, and a tenant that the caller may reach."""
 
 import time
-from collections.abc import AsyncIterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Annotated
 
-import anyio
-import structlog
 from fastapi import Depends, Request
 from fastapi.security import APIKeyHeader
 
@@ -16,13 +14,11 @@ from caravel_billing.config import Config
 from caravel_billing.core.services import Services
 from caravel_billing.core.tenants import security_log
 from caravel_billing.gateways.stripe.values import WithoutStripe
-from caravel_billing.store.database import DatabaseUnavailable
+from caravel_billing.store.transaction import Tx
+from caravel_billing.web.logged_database import LoggedDatabase
 from caravel_billing.web.nip98 import signer_of
 from caravel_billing.web.responses import Forbidden
 
-log = structlog.get_logger()
-
-_LOGGED_WITH_THEIR_CHANGE = {"create_gift"}  # once, however often the request is repeated
 _AUTHORIZATION = APIKeyHeader(
     name="Authorization", scheme_name="NIP-98", description="Nostr <event in base64>", auto_error=False
 )
@@ -33,14 +29,12 @@ DocumentedToken = Annotated[str | None, Depends(_AUTHORIZATION)]
 class Caller:
     pubkey: str
     is_admin: bool
-    others_reached: set[str] = field(default_factory=set)
+    reached: list[str] = field(default_factory=list)  # the tenants whose things the request is about
 
     def check_reaches(self, tenant: str) -> None:
-        if tenant == self.pubkey:
-            return
-        if not self.is_admin:
+        if tenant != self.pubkey and not self.is_admin:
             raise Forbidden("This belongs to another tenant.")
-        self.others_reached.add(tenant)
+        self.reached.append(tenant)
 
     def reach(self, named: str | None) -> str:
         """The pubkey of the tenant that a request names, or else the caller's own."""
@@ -49,9 +43,29 @@ class Caller:
         return tenant
 
 
-async def _services(request: Request) -> Services:
+async def _unlogged_services(request: Request) -> Services:
     services: Services = request.app.state.services
     return services
+
+
+# Only for a route whose change writes its own line of the security log.
+UnloggedServices = Annotated[Services, Depends(_unlogged_services)]
+
+
+async def _services(request: Request) -> Services:
+    """Routes get their database here, so an admin can change nothing and stay out of the security log."""
+    services: Services = request.app.state.services
+    if request.method in ("GET", "HEAD") or "authorization" not in request.headers:
+        return services
+    return replace(services, db=LoggedDatabase(services.db, partial(_log_if_admin, request)))
+
+
+def _log_if_admin(request: Request, tx: Tx) -> None:
+    caller: Caller | None = getattr(request.state, "caller", None)
+    if caller and caller.is_admin:
+        about = {"tenant": caller.reached[-1]} if caller.reached else {}
+        path = storable(request.scope["path"])
+        security_log.record(tx, caller.pubkey, request.scope["route"].name, **about, path=path)
 
 
 AppServices = Annotated[Services, Depends(_services)]
@@ -73,31 +87,11 @@ def request_signer(config: Config, request: Request, body: bytes | None) -> str:
 
 async def signed_in(request: Request, services: AppServices, _documented: DocumentedToken) -> Caller:
     pubkey = request_signer(services.config, request, await request.body())
-    return Caller(pubkey, is_admin=pubkey in services.config.server.admins)
+    request.state.caller = caller = Caller(pubkey, is_admin=pubkey in services.config.server.admins)
+    return caller
 
 
-async def _on_record(
-    request: Request, services: AppServices, caller: Annotated[Caller, Depends(signed_in)]
-) -> AsyncIterator[Caller]:
-    """Routes learn their caller here, so none can change another's things and stay out of the log."""
-    yield caller  # a route that refuses raises here
-    action = request.scope["route"].name
-    if request.method not in ("GET", "HEAD") and action not in _LOGGED_WITH_THEIR_CHANGE:
-        for tenant in caller.others_reached:
-            await _record(
-                services, caller.pubkey, action, tenant=tenant, path=storable(request.scope["path"])
-            )
-
-
-async def _record(services: Services, admin: str, action: str, **details: object) -> None:
-    with anyio.CancelScope(shield=True):
-        try:
-            await services.db.write(security_log.record, admin, action, **details)
-        except DatabaseUnavailable:  # the change is made, and an error would invite making it again
-            log.error("security_not_stored", admin=admin, action=action, **details)
-
-
-SignedIn = Annotated[Caller, Depends(_on_record, scope="function")]
+SignedIn = Annotated[Caller, Depends(signed_in)]
 
 
 async def check_admin(caller: SignedIn) -> None:

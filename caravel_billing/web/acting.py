@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from caravel_billing.core.services import Services
 from caravel_billing.operations.actions.action import Action, Actor
-from caravel_billing.web.access import AppServices, SignedIn, check_admin
+from caravel_billing.web.access import SignedIn, UnloggedServices, check_admin
 from caravel_billing.work.worker import Worker
 
 
@@ -37,7 +37,7 @@ class _Acting:
 
 async def _acting(
     request: Request,
-    services: AppServices,
+    services: UnloggedServices,
     caller: SignedIn,
     _admin: Annotated[None, Depends(check_admin)],
     key: Annotated[str | None, Header(alias="Idempotency-Key")] = None,

@@ -9,7 +9,7 @@ from caravel_billing.core.collection import deposits
 from caravel_billing.core.credit import coupons, gifts, ledger
 from caravel_billing.core.credit.balance import read_funds
 from caravel_billing.core.tenants.account import get_tenant
-from caravel_billing.web.access import ADMINS_ONLY, AppServices, SignedIn, TenantPubkey
+from caravel_billing.web.access import ADMINS_ONLY, AppServices, SignedIn, TenantPubkey, UnloggedServices
 from caravel_billing.web.credit_views import BalanceView, CouponView, DepositView, EntryView
 from caravel_billing.web.paging import Paging
 from caravel_billing.web.responses import Ok
@@ -64,7 +64,7 @@ async def create_deposit(services: AppServices, tenant: TenantPubkey, new: NewDe
 
 @router.post("/gifts", dependencies=ADMINS_ONLY)
 async def create_gift(
-    services: AppServices,
+    services: UnloggedServices,
     caller: SignedIn,
     tenant: TenantPubkey,
     new: NewGift,

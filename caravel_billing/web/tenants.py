@@ -4,13 +4,12 @@ from fastapi import APIRouter
 from pydantic import BaseModel, SecretStr
 
 from caravel_billing.base.clock import Interval
-from caravel_billing.base.nwc_url import parse_nwc_url
 from caravel_billing.base.validation import storable
 from caravel_billing.core.invoices.reading import list_invoices
 from caravel_billing.core.selling import intervals
 from caravel_billing.core.subscriptions.customers import portal_url
 from caravel_billing.core.tenants import account
-from caravel_billing.core.tenants.commands import Commands
+from caravel_billing.core.tenants.commands import Commands, store_wallet
 from caravel_billing.core.tenants.invoice_details import MAX_CHARS, change_details
 from caravel_billing.operations import tax_exemptions
 from caravel_billing.store.paging import read_page
@@ -59,17 +58,15 @@ async def get_tenant(services: AppServices, tenant: TenantPubkey) -> Ok[TenantVi
 async def update_tenant(services: AppServices, tenant: TenantPubkey, change: TenantChange) -> Ok[TenantView]:
     """Sets the tenant's wallet, interval or invoice details. Empty text removes a wallet or a detail."""
     nwc_url = None if change.nwc_url is None else storable(change.nwc_url.get_secret_value())
-    if nwc_url and nwc_url.strip():
-        parse_nwc_url(nwc_url)  # so that a refused request changes nothing
 
     def store(tx: Tx) -> None:
         change_details(tx, tenant, **change.model_dump(include=set(MAX_CHARS)))
         if change.interval is not None:
             intervals.choose(tx, services.config, tenant, change.interval)
+        if nwc_url is not None:
+            store_wallet(tx, services.vault, tenant, nwc_url)
 
     await services.db.write(store)
-    if nwc_url is not None:
-        await Commands(services).set_wallet(tenant, nwc_url)
     return await get_tenant(services, tenant)
 
 

@@ -53,6 +53,7 @@ class TenantView(View):
     past_due_at: int | None
     suspended_at: int | None
     suspension_cause: SuspensionCause | None
+    grace_until: int | None
     unreachable: bool
     interval: Interval
     trial_ends_at: int | None
@@ -74,6 +75,7 @@ class TenantView(View):
             past_due_at=tenant.past_due_at,
             suspended_at=tenant.suspended_at,
             suspension_cause=tenant.suspension_cause,
+            grace_until=tenant.grace_until,
             unreachable=tenant.unreachable_since is not None,
             interval=tenant.next_interval or tenant.interval,
             trial_ends_at=tenant.trial_ends_at,
@@ -94,6 +96,14 @@ class RelayView(View):
     stripe_subscription_item_id: str | None
     synced: bool
     sync_error: str | None
+    banned: bool
+    ban_reason: str | None
+
+
+class HostNameView(View):
+    name: str
+    tenant: str | None
+    relay: str | None
 
 
 class LineView(View):

@@ -7,7 +7,7 @@ import pytest
 from caravel_billing.sandbox.people import Person
 from caravel_billing.store.order_records import Order
 from tests.web.conftest import refusal
-from tests.world import BAD_CARD, secret_of
+from tests.world import BAD_CARD, pubkey_of, secret_of
 
 pytestmark = pytest.mark.config({"billing.payment_first": True, "addons": [{"id": "search", "amount": 900}]})
 
@@ -61,6 +61,11 @@ ACCESS = {
     "POST /relays/{id}/reactivate": OWNER,
     "POST /relays/{id}/sync": ADMIN,
     "GET /relays/{id}/activity": OWNER,
+    "POST /relays/{id}/ban": ADMIN,
+    "POST /relays/{id}/unban": ADMIN,
+    "POST /tenants/{pubkey}/grace": ADMIN,
+    "POST /tenants/{pubkey}/transfer": ADMIN,
+    "POST /host-names/{name}/release": ADMIN,
     "POST /checkout": OWNER,
     "GET /checkout/{id}": OWNER,
     "GET /tenants/{pubkey}/addons": OWNER,
@@ -72,11 +77,14 @@ ACCESS = {
     "GET /invoices/{id}/pdf": OWNER,
 }
 BY_TOKEN = "/pay/"
-KEYED = {"Idempotency-Key": "once"}
 
 ODD_VALUES = [None, True, -1, 10**30, 1.5, "", "\x00", "\ud800", "é" * 5_000, [], {"\ud800": 1}]
 ODD_BODIES = [b"", b"{", b"\xff\xfe\x00", b"null", b"[]", b'{"plan": NaN}', b"9" * 5_000, b"[" * 50_000]
 ODD_TEXTS = ["0", "-1", "9" * 30, "1.5", "%00", "%ff", "%ed%a0%80", "%C2%B2", "%27", "a" * 3_000]
+
+
+def keyed(template):
+    return {"Idempotency-Key": template}
 
 
 @pytest.fixture
@@ -114,6 +122,16 @@ def prepare(world, owner, invoice_id):
         params = {"pubkey": owner.pubkey, "id": ids.get(template.split("/")[1])}
         if template.endswith("/tax-exemption"):
             return params, {"wording": "Reverse charge"}
+        if template.endswith(("/ban", "/grace")):
+            return params, {"reason": "Spam", "until": world.clock.now() + 3600}
+        if template.endswith("/transfer"):
+            leaving = await world.add_tenant()
+            return {"pubkey": leaving}, {"to": pubkey_of(next(names))}
+        if template.startswith("/host-names/"):
+            host = f"{next(names)}.relays.invalid"
+            relay = await world.commands.create_relay(tenant=owner.pubkey, subdomain=host, plan="free")
+            await world.commands.deactivate_relay(relay.id)
+            return {"name": host}, {}
         if template == "/usage":
             return params, {"reports": []}
         if template.endswith(("/deposits", "/gifts")):
@@ -137,7 +155,7 @@ async def test_every_route_admits_only_those_it_should(api, routes, prepare, cal
         statuses = []
         for caller in callers:
             params, body = await prepare(template)
-            response = await api.call(caller, method, template.format(**params), body, KEYED)
+            response = await api.call(caller, method, template.format(**params), body, keyed(template))
             statuses.append(response.status_code)
         seen[f"{method} {template}"] = tuple(statuses)
         assert ("security" in operation) == (statuses[0] == 401), template
@@ -176,7 +194,7 @@ async def test_odd_input_is_never_our_fault(api, document, routes, prepare, admi
             )
             calls += [(path, body | {field: odd}) for field in fields for odd in ODD_VALUES]
         for odd_path, odd_body in calls:
-            response = await api.call(admin, method, odd_path, odd_body, KEYED)
+            response = await api.call(admin, method, odd_path, odd_body, keyed(template))
             is_plain = template.startswith("/gate") and response.status_code == 403
             assert response.is_success or is_plain or refusal(response)[0] < 500, (
                 f"{odd_path:.99} {odd_body!r:.99}"

@@ -8,7 +8,7 @@ from caravel_billing.base.errors import InvalidInput, Refused
 from caravel_billing.base.host_names import is_host, plain_host, short_name
 from caravel_billing.core.tenants.name_survey import claim_names, find_clashes
 from caravel_billing.core.tenants.relays import RelayReport, report_relay
-from caravel_billing.operations import relay_actions
+from caravel_billing.operations.actions.names import ReleaseName
 from caravel_billing.store.database import DatabaseUnavailable
 from caravel_billing.store.order_records import Order
 from tests import stories
@@ -148,9 +148,9 @@ async def test_a_name_stays_with_its_tenant_through_a_rename_until_it_is_release
         await world.commands.create_relay(tenant=BOB, subdomain="old", plan="free")
     await world.commands.update_relay("old", subdomain="old")
     with pytest.raises(Refused, match="switch it off"):
-        await world.db.write(relay_actions.release_name, world.config, "old", admin="test")
+        await world.db.write(ReleaseName("old").store, world.config, "test")
     await world.commands.deactivate_relay("old")
-    await world.db.write(relay_actions.release_name, world.config, "old", admin="test")
+    await world.db.write(ReleaseName("old").store, world.config, "test")
     await world.commands.create_relay(tenant=BOB, subdomain="old", plan="growth")
     assert await ask("old.relays.invalid") == "growth"
     with pytest.raises(InvalidInput, match="rename this one"):
@@ -166,7 +166,7 @@ async def test_an_event_with_a_taken_name_is_billed_and_told_but_not_served(worl
     assert [each.relay.id for each in await world.db.read(find_clashes, world.config)] == ["second"]
     await world.commands.deactivate_relay("one")
     assert await ask("one.relays.invalid") is None
-    await world.db.write(relay_actions.release_name, world.config, "one", admin="test")
+    await world.db.write(ReleaseName("one").store, world.config, "test")
     assert (await ask("one.relays.invalid"), await world.db.read(find_clashes, world.config)) == ("basic", [])
 
 
@@ -193,7 +193,7 @@ async def test_a_name_that_has_had_a_trial_gets_no_second_one(world, by_renaming
     await add(world, ALICE, "one", "basic")
     await world.advance(days=13)
     await world.switch_off("one")
-    await world.db.write(relay_actions.release_name, world.config, "one", admin="test")
+    await world.db.write(ReleaseName("one").store, world.config, "test")
     relay = await world.commands.create_relay(
         tenant=BOB, subdomain="x" if by_renaming else "one", plan="basic"
     )

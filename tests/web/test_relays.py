@@ -21,6 +21,8 @@ async def test_a_relay_is_the_signers_and_is_billed_whatever_else_was_sent(api, 
         "stripe_subscription_item_id": None,
         "synced": False,
         "sync_error": None,
+        "banned": False,
+        "ban_reason": None,
     }
     await world.advance(2)
     assert await world.quantities(owner.pubkey) == {500: 1}

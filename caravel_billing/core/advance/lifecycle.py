@@ -57,9 +57,13 @@ def voiding_steps(config: Config, account: Account, now: int) -> Iterator[Step]:
             partial(_replace, first),
             debounced_at(account.tenant),
         )
-    elif account.tenant.suspended_at is not None and first.failed_at:
-        lapses_at = first.failed_at + deadlines.FIRST_INVOICE_SECONDS
-        yield Step(f"void invoice {first.id}, which has lapsed", partial(withdrawals.void, first), lapses_at)
+    elif first.failed_at:
+        tenant, lapses_at = account.tenant, first.failed_at + deadlines.FIRST_INVOICE_SECONDS
+        # Under grace a renewal replaces it, as voiding it later would forgive all the time served.
+        if tenant.suspended_at is not None or tenant.has_grace_at(max(now, lapses_at)):
+            yield Step(
+                f"void invoice {first.id}, which has lapsed", partial(withdrawals.void, first), lapses_at
+            )
 
 
 def steps(config: Config, account: Account) -> Iterator[Step]:

@@ -2,6 +2,7 @@
 
 from caravel_billing.base.clock import HOUR
 from caravel_billing.config import Config
+from caravel_billing.core.fair_bill.first_renewal import LEAD_SECONDS
 from caravel_billing.core.fair_bill.wanted import has_a_price
 from caravel_billing.core.tenants.account import Account, chosen_addons
 from caravel_billing.store.records import FOR_AN_INCREASE, Invoice, SuspensionCause, Tenant
@@ -43,7 +44,10 @@ def invoice_deadline(config: Config, tenant: Tenant, invoice: Invoice) -> int | 
         return (invoice.failed_at or 0) + FIRST_INVOICE_SECONDS if is_running else None
     if invoice.failed_at is None or tenant.past_due_at is None:
         return None
-    return tenant.past_due_at + config.billing.grace
+    ends_at = tenant.past_due_at + config.billing.grace
+    # It stands for a first invoice, so it brings no grace period of its own.
+    is_stand_in = invoice.reason == "renewal" and tenant.has_grace_at(invoice.period_start - LEAD_SECONDS)
+    return min(ends_at, first_invoice_deadline(tenant) or ends_at) if is_stand_in else ends_at
 
 
 def first_invoice_deadline(tenant: Tenant) -> int | None:
@@ -58,7 +62,7 @@ def deadline(config: Config, account: Account) -> int | None:
 
 def _deadline_after_wait(config: Config, account: Account, invoice: Invoice) -> int | None:
     at = invoice_deadline(config, account.tenant, invoice)
-    return None if at is None else max(at, account.waits_until(invoice))
+    return None if at is None else max(at, account.waits_until(invoice), account.tenant.grace_until or 0)
 
 
 def suspension_due(config: Config, account: Account) -> tuple[int, SuspensionCause] | None:
@@ -85,6 +89,8 @@ def overdue_invoices(config: Config, account: Account, now: int) -> list[Invoice
 
 def may_be_restored(config: Config, account: Account, now: int) -> bool:
     tenant = account.tenant
+    if tenant.suspension_cause in ("overdue", "first_invoice") and tenant.has_grace_at(now):
+        return True
     if tenant.suspended_at is None or overdue_invoices(config, account, now):
         return False
     return tenant.suspension_cause == "overdue"

@@ -76,6 +76,8 @@ def suspend(tx: Tx, config: Config, pubkey: str, cause: SuspensionCause) -> None
             tx.change(Tenant, pubkey, suspension_cause=cause, unused_seconds=unused)
         tx.change(Tenant, pubkey, resuming_since=None)
         return
+    if cause == "first_invoice" and tenant.has_grace_at(tx.now):
+        return
     in_hand = restoring.unused_time(load_account(tx, pubkey), tx.now) if cause == "overdue" else {}
     tx.change(Tenant, pubkey, suspended_at=tx.now, suspension_cause=cause, paid_until=None, **in_hand)
     activity.record(tx, pubkey, "tenant_suspended", "tenant", pubkey, cause=cause)
@@ -99,8 +101,8 @@ def _reminder_steps(config: Config, account: Account, now: int) -> Iterator[Step
     tenant, grace = account.tenant, config.billing.grace
     if tenant.past_due_at is None or tenant.reminded_of == tenant.past_due_at or grace <= 2 * DAY:
         return
-    ends_at = tenant.past_due_at + grace
-    if now < ends_at and deadline(config, account) == ends_at:
+    ends_at = deadline(config, account)
+    if ends_at and now < ends_at and ends_at in (tenant.past_due_at + grace, tenant.grace_until):
         yield Step("send a reminder", writing(_remind), ends_at - DAY)
 
 
@@ -140,9 +142,11 @@ async def _suspend_if_unpaid(context: PassContext) -> None:
 
 
 def _remind(tx: Tx, _config: Config, pubkey: str) -> None:
-    past_due_at = get_tenant(tx, pubkey).past_due_at
+    tenant = get_tenant(tx, pubkey)
+    past_due_at = tenant.past_due_at
+    occasion = f"{past_due_at}:{tenant.grace_until}" if tenant.has_grace_at(tx.now) else past_due_at
     tx.change(Tenant, pubkey, reminded_of=past_due_at)
-    notify(tx, pubkey, "reminder", past_due_at, past_due_at=past_due_at)
+    notify(tx, pubkey, "reminder", occasion, past_due_at=past_due_at)
 
 
 def _restore(tx: Tx, config: Config, pubkey: str) -> None:
@@ -154,8 +158,13 @@ def _restore(tx: Tx, config: Config, pubkey: str) -> None:
     for order in account.orders:
         if order.must_prepay:  # only now can it be paid for
             tx.change(Order, order.id, created_at=tx.now)
-    tx.change(Tenant, pubkey, suspended_at=None, suspension_cause=None, resuming_since=None, past_due_at=None)
+    tx.change(Tenant, pubkey, suspended_at=None, suspension_cause=None, resuming_since=None)
+    # Under an admin's grace the debt stands, and its clock with it.
+    is_in_debt = account.tenant.has_grace_at(tx.now) and any(each.failed_at for each in account.owed)
+    if not is_in_debt:
+        tx.change(Tenant, pubkey, past_due_at=None)
     activity.record(tx, pubkey, "tenant_restored", "tenant", pubkey)
     update_relay_statuses(tx, config, pubkey)
-    notify(tx, pubkey, "restored", tx.new_id(), suspended_at=suspended_at)
+    if not (is_in_debt or account.tenant.suspension_cause == "first_invoice"):  # those got a DM of the grace
+        notify(tx, pubkey, "restored", tx.new_id(), suspended_at=suspended_at)
     log.info("tenant_restored", tenant=pubkey)

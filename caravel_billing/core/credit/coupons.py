@@ -12,6 +12,7 @@ from caravel_billing.core.tenants import activity, security_log
 from caravel_billing.core.tenants.account import get_tenant, load_account
 from caravel_billing.store.credit_records import COUPON_PREFIX, Coupon, CouponStatus, coupons
 from caravel_billing.store.paging import EVERYTHING, Page, read_page
+from caravel_billing.store.records import Tenant
 from caravel_billing.store.transaction import Tx
 from caravel_billing.work.queue import mark_tenant_due
 
@@ -34,9 +35,9 @@ def expiry(anchor: int | None, now: int, periods: int) -> int:
     return add_months(anchor, months_since(anchor, now) + 1 + periods)
 
 
-def promotion_id(pubkey: str) -> str:
+def promotion_id(tenant: Tenant) -> str:
     """It follows from the tenant, so that each gets one."""
-    return COUPON_PREFIX + pubkey
+    return COUPON_PREFIX + tenant.keys[0]
 
 
 def grant(tx: Tx, pubkey: str, coupon_id: str, *, amount: int, periods: int, description: str) -> bool:

@@ -33,8 +33,8 @@ def give(tx: Tx, pubkey: str, *, amount: int, reason: str, admin: str, key: str)
             f"A gift needs an idempotency key, of up to {MAX_KEY_CHARS} characters.",
             code="invalid-idempotency-key",
         )
-    get_tenant(tx, pubkey, lock=True)
-    source = f"gift:{pubkey}:{hashlib.sha256(key.strip().encode(errors='replace')).hexdigest()}"
+    first_key = get_tenant(tx, pubkey, lock=True).keys[0]
+    source = f"gift:{first_key}:{hashlib.sha256(key.strip().encode(errors='replace')).hexdigest()}"
     if ledger.post(
         tx,
         source=source,

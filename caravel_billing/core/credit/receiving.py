@@ -6,6 +6,7 @@ from caravel_billing.base.money import MICROCENTS
 from caravel_billing.config import Config
 from caravel_billing.core.credit import coupons, ledger
 from caravel_billing.core.tenants import activity, hints
+from caravel_billing.core.tenants.account import get_tenant
 from caravel_billing.core.tenants.commands import collect_and_resume
 from caravel_billing.core.tenants.notify import notify
 from caravel_billing.store.credit_records import CASH, Coupon
@@ -28,7 +29,7 @@ def receive_deposit(tx: Tx, config: Config, quote: Quote) -> None:
         and coupons.grant(
             tx,
             pubkey,
-            coupons.promotion_id(pubkey),
+            coupons.promotion_id(get_tenant(tx, pubkey)),
             amount=terms.promotion_amount,
             periods=terms.promotion_periods,
             description="Deposit bonus",
@@ -63,7 +64,7 @@ def reverse(tx: Tx, quote: Quote, *, admin: str, reason: str) -> None:
     details = {"quote": quote.payment_hash, "invoice_id": quote.invoice_id, "admin": admin, "reason": reason}
     _credit(tx, quote.tenant, f"reversal:{quote.payment_hash}", REVERSAL, -quote.received_microcents, details)
     tx.change(Quote, quote.payment_hash, reversed_at=tx.now)
-    bonus = tx.get(Coupon, coupons.promotion_id(quote.tenant))
+    bonus = tx.get(Coupon, coupons.promotion_id(get_tenant(tx, quote.tenant)))
     if bonus and quote.kind == "deposit" and bonus.created_at == quote.paid_at and bonus.expires_at > tx.now:
         tx.change(Coupon, bonus.id, revoked_at=tx.now, expires_at=tx.now)
 

@@ -58,7 +58,9 @@ def measure(tx: Tx, config: Config, account: Account, *, without: str | None = N
     limit = config.max_unbilled + charges.tolerance
     if is_resumed:
         restored = total(worth_of(prices, record.unchanged_from(period.start), period))
-        limit += min(restored, _carried_over(tx, account))
+        # Under an admin's grace, the invoice that they still owe has billed this time.
+        is_billed = account.tenant.has_grace_at(tx.now) and bool(account.owed)
+        limit += restored if is_billed else min(restored, _carried_over(tx, account))
     must_prepay = any(order.must_prepay and order.state == "pending_payment" for order in account.orders)
     must_prepay |= bool(account.tenant.pending_addons)
     reason: InvoiceReason | None = None

@@ -1,4 +1,4 @@
-"""An imported customer is no newcomer, so their first invoice from us is a renewal."""
+"""An imported customer, or a newcomer who was given grace, gets a renewal in place of a first invoice."""
 
 from caravel_billing.base.clock import MINUTE, MONTHS_IN, add_months
 from caravel_billing.config import Config
@@ -7,24 +7,30 @@ from caravel_billing.core.tenants.account import get_tenant, load_relays
 from caravel_billing.store.records import Invoice, Tenant
 from caravel_billing.store.transaction import Tx
 
-LEAD_SECONDS = 2 * MINUTE  # from an imported customer's subscription to its first renewal
+LEAD_SECONDS = 2 * MINUTE  # from such a subscription to its first renewal
 
 
 def begin_with_renewal(tx: Tx, config: Config, pubkey: str) -> None:
-    """Before a subscription is made, so that an imported customer gets the grace of a renewal.
+    """Before a subscription is made, so that they can have longer to pay than a first invoice allows.
 
     Stripe voids a first invoice after 23 hours. So theirs begins as a restored tenant's does, with no
     invoice, on the last moments of a period.
     """
     tenant = get_tenant(tx, pubkey)
     billed = [relay for relay in load_relays(tx, pubkey) if is_billed(config, tenant, relay)]
-    if not any(relay.is_imported for relay in billed) or any(relay.awaits_payment for relay in billed):
+    if any(relay.awaits_payment for relay in billed):
         return
-    # An adjustment buys no period, and may be a debt that came over with them.
-    invoices = [each for each in tx.of_tenant(Invoice, pubkey) if each.reason != "adjustment"]
-    was_billed = any(each.reason == "renewal" or each.status == "paid" for each in invoices)
-    if not (was_billed or tenant.suspended_at or tenant.first_round_at):
+    is_late = tenant.first_round_at is not None and (tenant.paid_until or 0) <= tx.now + MINUTE
+    is_under_grace = is_late and tenant.has_grace_at(tx.now) and tenant.suspended_at is None
+    if is_under_grace or (any(relay.is_imported for relay in billed) and _is_unbilled(tx, tenant)):
         seconds = add_months(tx.now, MONTHS_IN[tenant.interval]) - tx.now
         tx.change(
             Tenant, pubkey, paid_until=tx.now + LEAD_SECONDS, period_start=tx.now, period_seconds=seconds
         )
+
+
+def _is_unbilled(tx: Tx, tenant: Tenant) -> bool:
+    # An adjustment buys no period, and may be a debt that came over with them.
+    invoices = [each for each in tx.of_tenant(Invoice, tenant.pubkey) if each.reason != "adjustment"]
+    was_billed = any(each.reason == "renewal" or each.status == "paid" for each in invoices)
+    return not (was_billed or tenant.suspended_at or tenant.first_round_at)

@@ -24,6 +24,7 @@ from caravel_billing.core.subscriptions import (
     corrections,
     increases,
     items,
+    relabelling,
     reversal_sweep,
     sweep,
     sync,
@@ -67,6 +68,7 @@ def agenda(config: Config, account: Account, now: int) -> Iterator[Step]:
         yield from invoicing.steps(account)
     yield from winding_down.credit_steps(account)
     yield from pools.steps(config, account, now)
+    yield from relabelling.steps(account)
 
 
 def schedules(services: Services) -> list[Schedule]:

@@ -12,6 +12,7 @@ from caravel_billing.core.fair_bill.exposure import period_rate
 from caravel_billing.core.fair_bill.price_changes import coming_changes, own_plan
 from caravel_billing.core.invoices.tax import at_rate, with_tax
 from caravel_billing.core.tenants.account import Account, chosen_addons, load_account, pay_url
+from caravel_billing.core.tenants.relays import get_relay
 from caravel_billing.core.usage.estimate import next_invoice
 from caravel_billing.core.usage.pools import is_low, name_of
 from caravel_billing.store.records import Notice, Payment, Quote
@@ -186,6 +187,26 @@ def _coming_bill(config: Config, account: Account, amount: int, at: int) -> Vari
     }
 
 
+def _banned(tx: Tx, config: Config, _account: Account, facts: Variables) -> Variables | None:
+    relay = get_relay(tx, facts["relay_id"])
+    told = {"name": relay.subdomain, "reason": relay.ban_reason, "support": config.billing.support}
+    return told if relay.banned else None
+
+
+def _unbanned(tx: Tx, _config: Config, _account: Account, facts: Variables) -> Variables | None:
+    relay = get_relay(tx, facts["relay_id"])
+    return None if relay.banned or relay.switched_on else {"name": relay.subdomain}
+
+
+def _grace(tx: Tx, _config: Config, account: Account, facts: Variables) -> Variables | None:
+    until = facts["grace_until"]
+    return {"until": date_in_words(until)} if tx.now < until == account.tenant.grace_until else None
+
+
+def _transferred(_tx: Tx, _config: Config, account: Account, _facts: Variables) -> Variables | None:
+    return {"has_wallet": account.tenant.nwc_url_encrypted is not None}
+
+
 def _always_true(_tx: Tx, _config: Config, _account: Account, _facts: Variables) -> Variables | None:
     return {}
 
@@ -207,6 +228,10 @@ _FACTS: dict[str, Callable[[Tx, Config, Account, Variables], Variables | None]] 
     "yearly_renewal": _yearly_renewal,
     "trial_ending": _trial_ending,
     "prepaid_ending": _prepaid_ending,
+    "banned": _banned,
+    "unbanned": _unbanned,
+    "grace": _grace,
+    "transferred": _transferred,
     "order_failed": _always_true,
     "wallet_connected": _always_true,
     "wallet_removed": _always_true,

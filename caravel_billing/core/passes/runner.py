@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator
 
-from caravel_billing.base.errors import Unavailable
+from caravel_billing.base.errors import NotFound, Unavailable
 from caravel_billing.config import Config
 from caravel_billing.core.passes import stalls
 from caravel_billing.core.services import Services
 from caravel_billing.core.tenants.account import Account, load_account
 from caravel_billing.core.tenants.pass_context import PassContext, Step
+from caravel_billing.core.tenants.transfers import forward_hints
 from caravel_billing.store.database import DatabaseUnavailable
 from caravel_billing.work.queue import LeaseLost
 from caravel_billing.work.worker import Job
@@ -21,7 +22,12 @@ Agenda = Callable[[Config, Account, int], Iterator[Step]]
 
 async def run_pass(services: Services, agenda: Agenda, job: Job) -> None:
     """A step that fails is passed over, so that it holds up no other; the worker then tries again."""
-    context = PassContext(services, job, await services.db.read(load_account, job.lease.key))
+    try:
+        context = PassContext(services, job, await services.db.read(load_account, job.lease.key))
+    except NotFound:
+        if await services.db.write(forward_hints, job.lease.key):
+            return
+        raise
     failures: dict[str, Exception] = {}
     for _ in range(MAX_STEPS):
         now_ms = services.clock.now_ms()

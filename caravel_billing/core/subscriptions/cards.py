@@ -39,7 +39,9 @@ async def setup_url(
     create = partial(
         services.stripe.card_setup_url, success_url=success_url, cancel_url=cancel_url, reference=reference
     )
-    return await with_customer(services, pubkey, create)
+    url = await with_customer(services, pubkey, create)
+    await services.db.write(get_tenant, pubkey)  # as for `_new_key`: whoever has the link can add a card
+    return url
 
 
 async def add_card(services: Services, pubkey: str, card_id: str) -> Card:
@@ -130,4 +132,5 @@ async def _customer_id(services: Services, pubkey: str) -> str | None:
 
 
 async def _new_key(services: Services) -> str:
-    return await services.db.read(Tx.new_id, "key_")
+    """For a change in Stripe. It is a write, so that an admin's request is in the security log before it."""
+    return await services.db.write(Tx.new_id, "key_")

@@ -131,7 +131,7 @@ async def find_subscriptions(context: PassContext) -> list[RemoteSubscription]:
     except StripeNotFound:
         return []
     known = {each.id for each in context.account.subscriptions}
-    ours = [each for each in found if each.tenant == context.pubkey or each.id in known]
+    ours = [each for each in found if each.tenant in context.tenant.keys or each.id in known]
     return sorted(ours, key=lambda each: (each.status == "incomplete", each.created_at))
 
 
@@ -156,7 +156,7 @@ async def refresh(context: PassContext) -> None:
     for subscription_id in sorted({each.subscription_id for each in recent if each.subscription_id} - listed):
         if await context.services.db.read(Tx.get, Subscription, subscription_id) is None:
             ended = await context.services.stripe.subscription(subscription_id)
-            if ended and ended.tenant == context.pubkey:
+            if ended and ended.tenant in context.tenant.keys:
                 await save_subscription(context, ended)
 
 

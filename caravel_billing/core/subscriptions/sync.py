@@ -141,7 +141,7 @@ async def _create(context: PassContext) -> None:
         await mirror.save_subscription(context, found[0])
         await context.write(hints.ask, context.pubkey, hints.REFRESH)
         return
-    if any(relay.is_imported for relay in context.account.relays):
+    if context.tenant.grace_until or any(relay.is_imported for relay in context.account.relays):
         await context.write(begin_with_renewal, context.config, context.pubkey)
     await context.write(dunning.make_latecomer_pay_first, context.config, context.pubkey)
     wanted = wanted_items(context.config, context.tenant, context.account.relays)

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from sqlalchemy import ColumnElement, Table, TextClause, bindparam, select, text
 
-from caravel_billing.base.errors import NotFound
+from caravel_billing.base.errors import InvalidInput, NotFound
 from caravel_billing.base.money import MICROCENTS
 from caravel_billing.config import Config, Plan
 from caravel_billing.store import credit_records as c
@@ -178,7 +178,13 @@ def get_tenant(tx: Tx, pubkey: str, *, lock: bool = False) -> r.Tenant:
 
 def ensure_tenant(tx: Tx, pubkey: str) -> r.Tenant:
     """The tenant, locked; made if new."""
-    tx.add_new(r.Tenant(pubkey, tx.now, pay_token=tx.new_id()))
+    # Asked after the insert, which waits for a transfer that is under way.
+    is_new = tx.add_new(r.Tenant(pubkey, tx.now, pay_token=tx.new_id()))
+    if is_new and tx.get(r.MovedKey, pubkey) is not None:
+        tx.remove(r.Tenant, r.tenants.c.pubkey == pubkey)
+        raise InvalidInput(
+            f"The tenant {pubkey} was transferred to a new key: use that one.", code="key-transferred"
+        )
     return get_tenant(tx, pubkey, lock=True)
 
 

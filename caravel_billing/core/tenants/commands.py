@@ -14,6 +14,7 @@ from caravel_billing.core.tenants.relays import (
 )
 from caravel_billing.store.records import Relay, Tenant
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.vault import Vault
 
 
 def collect_and_resume(tx: Tx, pubkey: str) -> None:
@@ -22,6 +23,17 @@ def collect_and_resume(tx: Tx, pubkey: str) -> None:
     if tenant.suspension_cause == "first_invoice":
         begin_resuming(tx, tenant)
     hints.ask(tx, pubkey, hints.COLLECT)
+
+
+def store_wallet(tx: Tx, vault: Vault, pubkey: str, nwc_url: str) -> None:
+    """Empty text removes it."""
+    sealed = None
+    if nwc_url.strip():
+        parse_nwc_url(nwc_url)
+        sealed = vault.seal(nwc_url)
+    tx.change(Tenant, pubkey, nwc_url_encrypted=sealed, nwc_error=None)
+    if sealed:
+        collect_and_resume(tx, pubkey)
 
 
 class Commands:
@@ -42,17 +54,11 @@ class Commands:
 
         `announce` tells them by DM, for a request that their own key did not sign.
         """
-        sealed = None
-        if nwc_url.strip():
-            parse_nwc_url(nwc_url)
-            sealed = self._vault.seal(nwc_url)
 
         def store(tx: Tx, tenant: Tenant) -> None:
-            tx.change(Tenant, tenant.pubkey, nwc_url_encrypted=sealed, nwc_error=None)
-            if sealed:
-                collect_and_resume(tx, tenant.pubkey)
+            store_wallet(tx, self._vault, tenant.pubkey, nwc_url)
             if announce:
-                kind = "wallet_connected" if sealed else "wallet_removed"
+                kind = "wallet_connected" if nwc_url.strip() else "wallet_removed"
                 notify(tx, tenant.pubkey, kind, tx.now // MINUTE)
 
         return await self._change_tenant(pubkey, store)

@@ -13,6 +13,8 @@ from caravel_billing.store.name_records import HostName
 from caravel_billing.store.records import Relay, relays
 from caravel_billing.store.transaction import Tx
 
+BANNED_NAME = "Its host name is banned."
+
 
 @dataclass(frozen=True)
 class Clash:
@@ -52,6 +54,9 @@ def free_name(tx: Tx, config: Config, text: str, tenant: str, relay_id: str, *, 
         raise InvalidInput(f"The subdomain {name} is reserved.", code="subdomain-reserved")
     tx.lock(f"subdomain {name}")
     held = tx.get(HostName, name) if domain else None
+    banned = tx.get(HostName, name)
+    if banned and banned.banned_with not in (None, relay_id):
+        raise InvalidInput(f"The subdomain {name} is banned.", code="subdomain-banned")
     users = tx.find(Relay, relays.c.subdomain.in_({name, full_host(name, domain)}))
     if held and held.tenant is None:  # released, so a relay that is switched off has no claim to it
         users = [each for each in users if each.switched_on]
@@ -64,6 +69,10 @@ def free_name(tx: Tx, config: Config, text: str, tenant: str, relay_id: str, *, 
 def check_holds_name(tx: Tx, config: Config, relay: Relay) -> None:
     """Before it is switched on, as it would be billed and not served otherwise."""
     held = tx.get(HostName, name_of(config, relay)) if config.gate.domain else None
+    if banned_namesake(tx, config, relay):
+        raise InvalidInput(
+            f"The subdomain {relay.subdomain} is banned: rename this relay first.", code="subdomain-banned"
+        )
     holder = tx.get(Relay, held.relay) if held and held.relay != relay.id else None
     if held and (held.tenant not in (None, relay.tenant) or (holder and holder.switched_on)):
         raise InvalidInput(
@@ -72,9 +81,16 @@ def check_holds_name(tx: Tx, config: Config, relay: Relay) -> None:
         )
 
 
+def banned_namesake(tx: Tx, config: Config, relay: Relay) -> Relay | None:
+    """The relay with which its host name was banned."""
+    name = name_of(config, relay)
+    held = tx.get(HostName, name) if name else None
+    return tx.get(Relay, held.banned_with) if held and held.banned_with else None
+
+
 def note_relay(tx: Tx, config: Config, old: Relay | None, new: Relay) -> None:
     """For a relay that has just been stored. It is never refused, but the admins hear of a clash."""
-    if old and (old.subdomain, old.switched_on) == (new.subdomain, new.switched_on):
+    if old and (old.subdomain, old.switched_on, old.banned) == (new.subdomain, new.switched_on, new.banned):
         return
     name = name_of(config, new)
     for each in sorted({name, old and name_of(config, old)} - {None}, key=str):
@@ -100,8 +116,12 @@ def note_trial(tx: Tx, config: Config, relay: Relay) -> None:
 def holder_among(held: HostName, users: Iterable[Relay]) -> HostName:
     """`users` have its name, oldest first. The tenant's relay that is on takes it from one that is off."""
     theirs = [each for each in users if each.tenant == held.tenant]
+    # A banned relay passes its ban to the name that it holds, which then leads to no other.
+    banned_with = held.banned_with or next((x.id for x in theirs if x.banned and x.id == held.relay), None)
+    theirs = [each for each in theirs if each.banned or not banned_with]
     best = max(theirs, key=lambda each: (each.switched_on, each.id == held.relay), default=None)
-    return replace(held, relay=best.id if best else None)
+    banned_with = banned_with or (best.id if best and best.banned else None)
+    return replace(held, relay=best.id if best else None, banned_with=banned_with)
 
 
 def _settle(tx: Tx, config: Config, name: str, changed: Relay) -> HostName:

@@ -46,6 +46,8 @@ def update(
     by_tenant: bool = False,
 ) -> Relay:
     def updated(relay: Relay) -> Relay:
+        if by_tenant and relay.banned:
+            raise _refusal(relay)
         if plan is not None and plan != relay.plan:
             (check_public_plan if by_tenant else check_plan)(config, plan)
         if subdomain is not None and subdomain != relay.subdomain:
@@ -58,7 +60,7 @@ def update(
 
 def switch_on(tx: Tx, config: Config, id: str) -> Relay:
     def switched_on(relay: Relay) -> Relay:
-        if relay.switched_on:
+        if relay.switched_on or relay.banned:
             raise _refusal(relay)
         check_holds_name(tx, config, relay)
         return replace(relay, switched_on=True)
@@ -77,18 +79,19 @@ def switch_off(tx: Tx, config: Config, id: str, *, even_if_suspended: bool = Fal
 
 def report_sync(tx: Tx, config: Config, id: str, error: str | None) -> Relay:
     """Whether the platform has set the relay up. These are its own words, so it is not told."""
-    relay = _locked(tx, id)
+    relay = locked(tx, id)
     activity_type = "complete_relay_sync" if error is None else "fail_relay_sync"
     return save_relay(tx, config, activity_type, relay, relay, error=error)
 
 
-def _locked(tx: Tx, id: str) -> Relay:
+def locked(tx: Tx, id: str) -> Relay:
+    """The relay, once its tenant is locked."""
     get_tenant(tx, get_relay(tx, id).tenant, lock=True)
     return get_relay(tx, id)
 
 
 def _change(tx: Tx, config: Config, activity_type: str, id: str, change: Callable[[Relay], Relay]) -> Relay:
-    relay = _locked(tx, id)
+    relay = locked(tx, id)
     return _save(tx, config, activity_type, relay, change(relay))
 
 
@@ -99,6 +102,8 @@ def _save(tx: Tx, config: Config, activity_type: str, old: Relay | None, new: Re
 
 
 def _refusal(relay: Relay) -> Refused:
+    if relay.banned:
+        return Refused("The relay is banned, and only an admin can lift that.", code="relay-is-banned")
     if relay.status == "delinquent":
         return Refused("The relay is suspended until its tenant has paid.", code="relay-is-delinquent")
     state = "active" if relay.switched_on else "inactive"

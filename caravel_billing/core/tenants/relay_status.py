@@ -5,7 +5,7 @@ from caravel_billing.store.records import Relay, RelayStatus, Tenant
 
 
 def status_of(config: Config, tenant: Tenant, relay: Relay) -> RelayStatus:
-    if not relay.switched_on:
+    if relay.banned or not relay.switched_on:
         return "inactive"
     if not config.plans_by_id[relay.plan].is_paid:
         return "active"

@@ -8,8 +8,10 @@ from caravel_billing.base.validation import one_line
 from caravel_billing.config import Config
 from caravel_billing.core.tenants import activity, names
 from caravel_billing.core.tenants.account import ensure_tenant, get_tenant, load_relays
+from caravel_billing.core.tenants.notify import notify
 from caravel_billing.core.tenants.prepaid_time import after_plan_change
 from caravel_billing.core.tenants.relay_status import status_of
+from caravel_billing.core.tenants.transfers import present_key
 from caravel_billing.core.tenants.trial_start import begin_trial, note_trial_name
 from caravel_billing.store.credit_records import Coupon, coupons
 from caravel_billing.store.order_records import Order
@@ -73,6 +75,8 @@ def report_relay(tx: Tx, config: Config, report: RelayReport) -> None:
     tx.lock(f"relay {report.id}")
     known = tx.get(Relay, report.id)
     if known and known.tenant != report.tenant:
+        report = replace(report, tenant=present_key(tx, report.tenant))
+    if known and known.tenant != report.tenant:
         raise InvalidInput(f"Relay {report.id!r} belongs to another tenant: give the new one its own id.")
     tenant = ensure_tenant(tx, report.tenant)
     old = tx.get(Relay, report.id)
@@ -89,7 +93,9 @@ def report_relay(tx: Tx, config: Config, report: RelayReport) -> None:
         new = replace(new, switched_on=old.switched_on)
     if old and report.seq <= old.platform_seq:
         if report.seq < old.platform_seq and not _is_in_history(tx, report):
-            _record(tx, report.type, replace(new, status=status_of(config, tenant, new)), at, seq=report.seq)
+            record_activity(
+                tx, report.type, replace(new, status=status_of(config, tenant, new)), at, seq=report.seq
+            )
             _note_anchor(tx, config, tenant, new, at)
         return
     new = save_relay(tx, config, report.type, old, new, at=at, error=report.error, seq=report.seq)
@@ -98,6 +104,10 @@ def report_relay(tx: Tx, config: Config, report: RelayReport) -> None:
     refused = new.status in _WITHHELD and (new.status != before or report.type == "activate_relay")
     if refused or (before in _WITHHELD and new.status == "active"):
         _billing_changed(tx, config, new)
+    # Not for each answer about a set-up, as the platform may answer this too.
+    is_news = not (old and old.banned and report.type.endswith("_sync"))
+    if new.banned and report.switched_on and is_news:
+        tell_platform(tx, config, "deactivate_relay", new)
 
 
 def save_relay(
@@ -113,6 +123,7 @@ def save_relay(
 ) -> Relay:
     """Stores one of the six relay activities with its change, and marks the tenant due."""
     tenant = get_tenant(tx, new.tenant, lock=True)
+    new = under_ban(tx, config, new)
     begin_trial(tx, config, tenant, new)
     is_set_up = old is None and new.is_imported
     new = new if is_set_up else _with_order(tx, config, tenant, old, new)
@@ -132,13 +143,23 @@ def save_relay(
         tx.save(new)
     names.note_relay(tx, config, old, new)
     note_trial_name(tx, config, new)
-    _record(tx, activity_type, new, at, **details)
+    record_activity(tx, activity_type, new, at, **details)
+    if new.banned and not (old and old.banned):
+        record_activity(tx, "relay_banned", new, None, reason=new.ban_reason)
+        notify(tx, new.tenant, "banned", tx.new_id(), relay_id=new.id)
     if old is None or (old.plan, old.switched_on) != (new.plan, new.switched_on):
         note_change(tx, tenant)
     if _asks_for_more(config, old, new):
         begin_resuming(tx, tenant)
     mark_tenant_due(tx, tenant.pubkey)
     return new
+
+
+def under_ban(tx: Tx, config: Config, relay: Relay) -> Relay:
+    """A banned relay stays off, and one that is switched on under a banned host name is banned too."""
+    if relay.switched_on and not relay.banned and names.banned_namesake(tx, config, relay):
+        relay = replace(relay, banned_at=tx.now, ban_reason=names.BANNED_NAME)
+    return replace(relay, switched_on=False, status="inactive") if relay.banned else relay
 
 
 def note_change(tx: Tx, tenant: Tenant) -> None:
@@ -190,7 +211,7 @@ def announce(tx: Tx, config: Config, activity_type: str, relay: Relay) -> None:
 
 def tell_platform(tx: Tx, config: Config, activity_type: str, relay: Relay) -> None:
     """For a change that billing has made."""
-    _record(tx, activity_type, relay, None)
+    record_activity(tx, activity_type, relay, None)
     announce(tx, config, activity_type, relay)
 
 
@@ -219,7 +240,7 @@ def _note_anchor(tx: Tx, config: Config, tenant: Tenant, relay: Relay, at: int) 
             set_anchor(tx, tenant.pubkey, at)
 
 
-def _record(tx: Tx, activity_type: str, relay: Relay, at: int | None, **details: object) -> None:
+def record_activity(tx: Tx, activity_type: str, relay: Relay, at: int | None, **details: object) -> None:
     state = {"subdomain": relay.subdomain, "plan": relay.plan, "status": relay.status}
     activity.record(tx, relay.tenant, activity_type, "relay", relay.id, at=at, **state, **details)
 

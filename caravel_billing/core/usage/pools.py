@@ -17,6 +17,7 @@ from caravel_billing.core.usage import rating
 from caravel_billing.store.records import Relay
 from caravel_billing.store.transaction import UNNUMBERED, Tx
 from caravel_billing.store.usage_records import (
+    ADDON_PREFIX,
     MICROCREDITS,
     Pool,
     PoolCycle,
@@ -31,7 +32,6 @@ from caravel_billing.store.usage_records import (
 from caravel_billing.work.schedules import Monthly
 
 OVERAGE = "credit overage"  # it stands where a meter's id would, and no meter can have it
-ADDON_PREFIX = "addon:"
 LOW_PERCENT = 10
 FOLD_AFTER_MONTHS = 12
 

@@ -11,13 +11,14 @@ from caravel_billing.base.errors import InvalidInput
 from caravel_billing.base.validation import describe_problems, storable
 from caravel_billing.config import Config
 from caravel_billing.config.values import Quantity
+from caravel_billing.core.tenants.transfers import present_key
 from caravel_billing.core.usage.corrections import Corrections
 from caravel_billing.core.usage.counters import Count, add_counts
 from caravel_billing.core.usage.late_readings import change_readings
-from caravel_billing.core.usage.pools import ADDON_PREFIX, addon_of
+from caravel_billing.core.usage.pools import addon_of
 from caravel_billing.store.records import Relay, relays
 from caravel_billing.store.transaction import Tx
-from caravel_billing.store.usage_records import Pool, Reading, SeenReport, pools
+from caravel_billing.store.usage_records import ADDON_PREFIX, Pool, Reading, SeenReport, pools
 from caravel_billing.work.batches import lock_tenants
 
 MAX_REPORTS = 1_000
@@ -58,6 +59,7 @@ def store_reports(tx: Tx, config: Config, batch: Sequence[object], sent_at: int 
     if len(batch) > MAX_REPORTS:
         raise InvalidInput(f"Send at most {MAX_REPORTS:,} reports at a time.", code="too-many-reports")
     receipt, parsed = Receipt(), [_parse(raw) for raw in batch]
+    _follow_transfers(tx, [each for each in parsed if isinstance(each, Report)])
     named = {each.relay for each in parsed if isinstance(each, Report)}
     known = {relay.id: relay for relay in tx.find(Relay, relays.c.id.in_(named))}
     known |= _addons_named(tx, config, named - known.keys())
@@ -79,6 +81,14 @@ def store_reports(tx: Tx, config: Config, batch: Sequence[object], sent_at: int 
     _store(tx, config, known, [each for each in good.values() if each.id in new_ids])
     receipt.accepted, receipt.repeated = len(new_ids), len(batch) - len(receipt.refused) - len(new_ids)
     return receipt
+
+
+def _follow_transfers(tx: Tx, reports: Sequence[Report]) -> None:
+    """An add-on's pool may still be named by the key that its tenant had."""
+    pools_named = {each.relay.rpartition(":") for each in reports if each.relay.startswith(ADDON_PREFIX)}
+    renamed = {f"{addon}:{key}": f"{addon}:{present_key(tx, key)}" for addon, _, key in pools_named}
+    for report in reports:
+        report.relay = renamed.get(report.relay, report.relay)
 
 
 def _addons_named(tx: Tx, config: Config, names: set[str]) -> dict[str, Relay]:

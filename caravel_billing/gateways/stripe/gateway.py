@@ -76,6 +76,16 @@ class StripeGateway(StripeCards):
         params: p.CustomerCreateParams = {"name": tenant[:16], "metadata": self._mark(tenant)}
         return str((await self.calls.post("/v1/customers", params, key))["id"])
 
+    async def relabel_customer(self, customer_id: str, tenant: str, *, key: str) -> None:
+        """Its name follows the key, unless someone has given it another."""
+        found = await self.calls.get(f"/v1/customers/{customer_id}")
+        if found.get("deleted"):
+            return
+        params: p.CustomerUpdateParams = {"metadata": self._mark(tenant)}
+        if found.get("name") == str(found["metadata"].get(parsing.TENANT))[:16]:
+            params["name"] = tenant[:16]
+        await self.calls.post(f"/v1/customers/{customer_id}", params, key)
+
     async def is_deleted(self, customer_id: str) -> bool:
         """False too for one that Stripe has never known, as under another account's key."""
         return bool((await self.calls.find(f"/v1/customers/{customer_id}") or {}).get("deleted"))
@@ -185,6 +195,10 @@ class StripeGateway(StripeCards):
             "proration_behavior": "create_prorations" if prorate else "none",
         }
         return self._subscription(await self.calls.post(f"/v1/subscriptions/{subscription_id}", params, key))
+
+    async def relabel_subscription(self, subscription_id: str, tenant: str, *, key: str) -> None:
+        params: p.SubscriptionUpdateParams = {"metadata": self._mark(tenant)}
+        await self.calls.post(f"/v1/subscriptions/{subscription_id}", params, key)
 
     async def set_goes_monthly(self, subscription_id: str, goes: bool, *, key: str) -> RemoteSubscription:
         """Stripe then ends it with its year, whether or not a daemon is running."""

@@ -18,7 +18,7 @@ from caravel_billing.operations.audit.violation import NOTE, Violation
 from caravel_billing.operations.audit.wallet_rules import WalletAudit
 from caravel_billing.operations.refused_reads import refused_reads
 from caravel_billing.store.paging import Page, read_page
-from caravel_billing.store.records import Hint, Tenant, hints, tenants
+from caravel_billing.store.records import Hint, MovedKey, Tenant, hints, moved_keys, tenants
 from caravel_billing.store.transaction import Tx
 
 PAGE_SIZE = 100
@@ -79,8 +79,10 @@ async def _against_stripe(services: Services) -> list[Violation]:
 async def _orphans(services: Services, reader: StripeReader) -> list[Violation]:
     found, ours = [], (each for each in reader.subscriptions() if each.tenant)
     while page := list(islice(ours, PAGE_SIZE)):
-        known = await services.db.read(Tx.find, Tenant, tenants.c.pubkey.in_([each.tenant for each in page]))
-        pubkeys = {each.pubkey for each in known}
+        named = [each.tenant for each in page]
+        known = await services.db.read(Tx.find, Tenant, tenants.c.pubkey.in_(named))
+        moved = await services.db.read(Tx.find, MovedKey, moved_keys.c.pubkey.in_(named))
+        pubkeys = {each.pubkey for each in known} | {each.pubkey for each in moved}
         found += [
             Violation("subscription", each.tenant, f"{each.id} is live, but the database has no such tenant.")
             for each in page

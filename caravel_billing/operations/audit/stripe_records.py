@@ -53,13 +53,13 @@ class StripeReader:
     async def listed(self, records: TenantRecords) -> StripeRecords:
         customers = _customers(records)
         return StripeRecords(
-            self._owned("subscription", {records.tenant.pubkey, *customers}),
+            self._owned("subscription", {*records.tenant.keys, *customers}),
             {each.id: each for each in self._owned("invoice", customers)},
             await self._balance_changes(records),
         )
 
     async def afresh(self, records: TenantRecords) -> StripeRecords:
-        strays = {each.customer_id for each in self._owned("subscription", {records.tenant.pubkey})}
+        strays = {each.customer_id for each in self._owned("subscription", {*records.tenant.keys})}
         subscriptions: list[RemoteSubscription] = []
         invoices: dict[str, RemoteInvoice] = {}
         for customer_id in sorted(_customers(records) | strays):

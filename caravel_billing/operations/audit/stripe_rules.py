@@ -35,7 +35,7 @@ def check(
 def _subscription(config: Config, records: TenantRecords, stripe: StripeRecords) -> Iterator[str]:
     account, pubkey = records.account, records.tenant.pubkey
     stored = {each.id: each for each in account.subscriptions}
-    live = [each for each in stripe.subscriptions if each.tenant == pubkey or each.id in stored]
+    live = [each for each in stripe.subscriptions if each.tenant in records.tenant.keys or each.id in stored]
     # While its first invoice is being paid, a subscription can be neither changed nor withdrawn.
     firsts = [each for each in account.owed if each.reason == "first"]
     frozen = {each.subscription_id for each in firsts if is_collecting(account, each, records.now)}

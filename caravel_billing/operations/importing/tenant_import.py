@@ -13,6 +13,7 @@ from caravel_billing.core.subscriptions.mirror import store_subscription
 from caravel_billing.core.tenants import activity, hints, names
 from caravel_billing.core.tenants.account import Account, ensure_tenant, get_tenant, load_account
 from caravel_billing.core.tenants.imported_relays import import_relay
+from caravel_billing.core.tenants.relays import under_ban
 from caravel_billing.operations.importing.caravel_debts import take_balance
 from caravel_billing.operations.importing.caravel_tenants import CaravelTenant
 from caravel_billing.operations.importing.findings import Kind, Outcome
@@ -95,6 +96,7 @@ def _add_relays(tx: Tx, config: Config, theirs: CaravelTenant, outcome: Outcome)
 
 def _add_subscribed(tx: Tx, config: Config, relay: Relay) -> None:
     """Its subscription goes on billing it, so it has no prepaid time that would take it off that."""
+    relay = under_ban(tx, config, relay)
     tx.add(relay)
     names.note_relay(tx, config, None, relay)
     # Dated now, so that arrears bill none of the time that Caravel billed.

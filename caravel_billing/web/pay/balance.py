@@ -49,7 +49,8 @@ def read_prepaid(tx: Tx, config: Config, account: Account) -> Prepaid:
         ],
         has_older_movements=len(entries) > MAX_MOVEMENTS,
         pending=pending_deposits(account, tx.now),
-        can_have_promotion=config.credit.promotion_amount > 0 and not tx.get(Coupon, promotion_id(pubkey)),
+        can_have_promotion=config.credit.promotion_amount > 0
+        and not tx.get(Coupon, promotion_id(account.tenant)),
     )
 
 

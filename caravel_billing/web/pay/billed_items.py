@@ -23,6 +23,7 @@ class BilledItem:
     trial_ends_at: int | None = None
     paid_until: int | None = None  # under an earlier system
     is_paid: bool = True
+    ban_reason: str | None = None
 
 
 def relay_items(config: Config, account: Account) -> list[BilledItem]:
@@ -37,6 +38,7 @@ def relay_items(config: Config, account: Account) -> list[BilledItem]:
             account.tenant.trial_ends_at if account.tenant.is_trying(relay) else None,
             relay.paid_until if relay.is_prepaid else None,
             plan.is_paid,
+            relay.ban_reason,
         )
         for relay in account.relays
         if relay.plan in config.plans_by_id and (plan := own_plan(config, account.tenant, relay.plan))
