@@ -14,7 +14,6 @@ from pathlib import Path
 from random import Random
 
 import anyio
-import stripe
 from sqlalchemy import func, select
 
 from caravel_billing.base import keys
@@ -35,9 +34,8 @@ from caravel_billing.core.tenants.commands import Commands
 from caravel_billing.core.usage.reports import store_reports
 from caravel_billing.daemon import Daemon
 from caravel_billing.gateways.payment_verifier import PaymentVerifier
-from caravel_billing.gateways.stripe.calls import StripeCalls
-from caravel_billing.gateways.stripe.gateway import StripeGateway
 from caravel_billing.gateways.stripe.values import ENDED
+from caravel_billing.sandbox.direct import DirectOperatorWallet, DirectTenantWallets, direct_stripe
 from caravel_billing.sandbox.lightning import OPERATOR, LightningNetwork
 from caravel_billing.sandbox.stripe import StripeStandIn, sign
 from caravel_billing.store.opening import migrate
@@ -116,8 +114,8 @@ class World:
             seed=seed,
             encode=gateways.cheap_bolt11,
         )
-        self.operator_wallet = gateways.MemoryOperatorWallet(self.lightning)
-        self.tenant_wallets = gateways.MemoryTenantWallets(self.lightning)
+        self.operator_wallet = DirectOperatorWallet(self.lightning)
+        self.tenant_wallets = DirectTenantWallets(self.lightning)
         self.rates = gateways.SettableRate()
         self.messenger = gateways.RecordingMessenger(self.clock)
         self.drop_webhooks = False
@@ -138,11 +136,7 @@ class World:
         """As a command sees a configuration that has been edited, before any daemon has started on it."""
         self._overrides = {**self._overrides, **(config or {})}
         self.config = world_config(self.database_url, self._overrides)
-        client = stripe.StripeClient(STRIPE_KEY, http_client=self.stripe_line)
-        calls = StripeCalls(client, requests_per_second=10**9, retry_seconds=0)
-        currency = self.config.billing.currency
-        gateway = StripeGateway(calls, installation=pubkey_of("robot"), currency=currency)
-        gateway = gateway if self.config.mode.uses_stripe else None
+        gateway = direct_stripe(self.config, self.stripe_line)
         self.services = Services(
             config=self.config,
             clock=self.clock,

@@ -1,9 +1,7 @@
 """The world's side of each gateway: no sockets, no waiting, and a `down` switch on every one."""
 
-import json
 from dataclasses import dataclass
 from decimal import Decimal
-from types import MappingProxyType
 from urllib.parse import urlsplit
 
 import anyio.lowlevel
@@ -11,19 +9,13 @@ import stripe
 
 from caravel_billing.base.clock import Clock
 from caravel_billing.gateways.lightning import (
-    Bolt11,
-    PayOutcome,
-    PayReply,
     RateUnavailable,
-    WalletUnavailable,
 )
 from caravel_billing.gateways.messaging import Delivery, MessageNotAccepted
-from caravel_billing.gateways.nostr import replies
-from caravel_billing.sandbox.lightning import OPERATOR
+from caravel_billing.sandbox.direct import DirectSqlite
 from caravel_billing.sandbox.stripe import InProcessClient
 from caravel_billing.store.database import DatabaseUnavailable
 from caravel_billing.store.postgres import PostgresDatabase
-from caravel_billing.store.sqlite import SqliteDatabase
 
 
 class VirtualClock(Clock):
@@ -48,12 +40,7 @@ def share_compiled_statements(engine):
     engine.dialect, engine._compiled_cache = first.dialect, first._compiled_cache
 
 
-class WorldSqlite(SqliteDatabase):
-    """The real store without threads or flushes, so that a run is quick and repeats exactly."""
-
-    OPENINGS = MappingProxyType(
-        {mode: statements[-1:] for mode, statements in SqliteDatabase.OPENINGS.items()}
-    )
+class WorldSqlite(DirectSqlite):
     down = False
 
     def __init__(self, *args):
@@ -61,15 +48,10 @@ class WorldSqlite(SqliteDatabase):
         share_compiled_statements(self._engine)
 
     async def run(self, transaction, mode):
-        await anyio.lowlevel.checkpoint_if_cancelled()
         if self.down:
+            await anyio.lowlevel.checkpoint_if_cancelled()
             raise DatabaseUnavailable("The database is down.")
-        return self._run(transaction, mode)
-
-    def _connect(self):
-        connection = super()._connect()
-        connection.execute("PRAGMA synchronous=OFF")
-        return connection
+        return await super().run(transaction, mode)
 
 
 class WorldPostgres(PostgresDatabase):
@@ -110,56 +92,6 @@ class StripeLine(InProcessClient):
 def cheap_bolt11(*, payment_hash, amount_sats, **_):
     """Signing a real one would take longer than a whole pass."""
     return f"lnbc{amount_sats * 10}n1{payment_hash}"
-
-
-def _ask(network, wallet_id, method, params):
-    body = network.answer(wallet_id, method, params)
-    return None if body is None else replies.parse_reply(json.dumps(body))
-
-
-class MemoryOperatorWallet:
-    def __init__(self, network):
-        self.down = False
-        self._network = network
-
-    async def make_invoice(self, *, amount_sats, description, expiry_seconds):
-        params = {"amount": amount_sats * 1000, "description": description, "expiry": expiry_seconds}
-        made = replies.result_of(self._call("make_invoice", params), "make_invoice")
-        signed = self._network.invoices[made["payment_hash"]]
-        return Bolt11(signed.text, signed.payment_hash, signed.amount_sats * 1000, signed.expires_at)
-
-    async def lookup(self, payment_hash):
-        return replies.looked_up(self._call("lookup_invoice", {"payment_hash": payment_hash}), payment_hash)
-
-    async def list_incoming(self, *, offset, limit):
-        params = {"type": "incoming", "limit": limit, "offset": offset}
-        return replies.listed(self._call("list_transactions", params))
-
-    def _call(self, method, params):
-        reply = None if self.down else _ask(self._network, OPERATOR, method, params)
-        if reply is None:
-            raise WalletUnavailable("The operator's wallet cannot be reached.")
-        return reply
-
-
-class MemoryTenantWallets:
-    """Silence is reported at once: the clock does not move for `pay_timeout`."""
-
-    def __init__(self, network):
-        self.down = False
-        self.turns_us_away = False
-        self.ids_by_url = {}
-        self._network = network
-
-    async def pay(self, nwc_url, bolt11):
-        if self.turns_us_away:
-            return PayReply(PayOutcome.TURNED_AWAY, "The nostr relay answered HTTP 429.")
-        if self.down or nwc_url not in self.ids_by_url:
-            return PayReply(PayOutcome.REFUSED, "The wallet could not be reached.")
-        reply = _ask(self._network, self.ids_by_url[nwc_url], "pay_invoice", {"invoice": bolt11})
-        if reply is None:
-            return PayReply(PayOutcome.UNKNOWN, "The wallet did not answer.")
-        return replies.pay_reply(reply)
 
 
 class SettableRate:

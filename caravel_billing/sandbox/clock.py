@@ -3,7 +3,7 @@
 from contextlib import suppress
 from pathlib import Path
 
-from caravel_billing.base.clock import Clock
+from caravel_billing.base.clock import Clock, add_months
 
 OFFSET_FILE = "sandbox.clock"
 
@@ -11,8 +11,9 @@ OFFSET_FILE = "sandbox.clock"
 class OffsetClock(Clock):
     """Wall time plus an offset. It keeps ticking between moves."""
 
-    def __init__(self) -> None:
-        self._offset_ms = 0
+    def __init__(self, months_back: int = 0) -> None:
+        wall = Clock().now()
+        self._offset_ms = (add_months(wall, -months_back) - wall) * 1000
         self._file: Path | None = None
 
     def now_ms(self) -> int:
@@ -28,6 +29,10 @@ class OffsetClock(Clock):
     def advance_to_ms(self, at_ms: int) -> None:
         """A time that has already passed changes nothing."""
         self.advance_ms(max(0, at_ms - self.now_ms()))
+
+    def catch_up(self) -> None:
+        """Brings a clock that is behind to wall time."""
+        self.advance_ms(max(0, -self._offset_ms))
 
     def share_in(self, directory: Path) -> None:
         """From now on, keeps the offset in a file there, for a `FollowingClock` to read."""

@@ -1,8 +1,8 @@
 """Everything that the daemon talks to, running on loopback and sharing one clock."""
 
 import secrets
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 
 from caravel_billing.gateways.nostr.tasks import background_tasks
@@ -44,10 +44,19 @@ class StandIns:
         self.stripe.run_due()
         self.lightning.run_due()
 
+    @contextmanager
+    def without_deliveries(self) -> Iterator[None]:
+        """No webhook or notification is sent, and Stripe's events are the caller's to take."""
+        self.webhooks.is_paused, self.wallets.notifications = True, False
+        try:
+            yield
+        finally:
+            self.webhooks.is_paused, self.wallets.notifications = False, True
+
 
 @asynccontextmanager
-async def open_stand_ins() -> AsyncIterator[StandIns]:
-    clock, prices = OffsetClock(), PriceSources()
+async def open_stand_ins(months_back: int = 0) -> AsyncIterator[StandIns]:
+    clock, prices = OffsetClock(months_back), PriceSources()
     secret_key, webhook_secret = f"sk_test_{secrets.token_hex(16)}", f"whsec_{secrets.token_hex(16)}"
     # Ids differ from run to run, so a database that outlives one takes no new object for an old one.
     stripe = StripeStandIn(clock, secret_key=secret_key, seed=secrets.randbits(32))

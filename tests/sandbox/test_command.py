@@ -8,6 +8,7 @@ import sys
 from contextlib import contextmanager
 
 import anyio
+import httpx
 import pytest
 
 from caravel_billing.base.errors import InvalidInput, Refused
@@ -154,6 +155,32 @@ async def test_a_separate_daemon_runs_on_the_config_that_no_daemon_writes(tmp_pa
                 while not (invoices := await outsider.stripe_list("invoices")):  # noqa: ASYNC110
                     await anyio.sleep(0.05)
     assert [invoice["amount_due"] for invoice in invoices] == [2500]
+
+
+@pytest.mark.slow
+def test_the_printed_links_sign_in_to_the_console_and_to_an_account(tmp_path):
+    with ready_sandbox(tmp_path, "--year") as child:
+        lines = [child.stdout.readline() for _ in range(12)]
+        links = [line.split()[-1] for line in lines if "/login/" in line]
+        fresh = subprocess.run([*COMMAND, *lines[-1].split()[1:]], capture_output=True, text=True, check=True)
+        origin = {"Origin": Manifest.read(tmp_path).api_url}
+        answers = [httpx.post(url, headers=origin, trust_env=False) for url in (*links, fresh.stdout.strip())]
+
+        assert [each.headers["location"].rpartition("/")[2] for each in answers] == [
+            "admin",
+            "account",
+            "account",
+        ]
+        assert stop(child, signal.SIGTERM)[0] == 0
+
+
+@pytest.mark.slow
+def test_a_year_that_is_being_made_can_be_stopped(tmp_path):
+    with started("sandbox", "--year", "--dir", str(tmp_path)) as child:
+        assert "Making a year" in child.stderr.readline()
+        code, errors = stop(child, signal.SIGINT)
+
+    assert code == 1 and "stopped before its year was made" in errors
 
 
 def test_a_config_that_no_sandbox_wrote_is_never_replaced(tmp_path):

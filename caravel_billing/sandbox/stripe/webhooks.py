@@ -29,6 +29,7 @@ class WebhookSender:
 
     def __init__(self, stand_in: StripeStandIn, url: str, secret: str) -> None:
         self.url = url
+        self.is_paused = False  # new events are then left with the stand-in
         self._stand_in = stand_in
         self._secret = secret
         self._deliver = True
@@ -66,6 +67,8 @@ class WebhookSender:
                 await anyio.sleep(POLL_SECONDS)
 
     def _collect(self) -> None:
+        if self.is_paused:
+            return
         due = [(body, 0) for _, body in self._stand_in.take_events()]
         while self._retries and self._retries[0][0] <= time.monotonic():
             due.append(heapq.heappop(self._retries)[1:])
