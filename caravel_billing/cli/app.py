@@ -10,6 +10,7 @@ import typer
 
 from caravel_billing.cli import (
     activity,
+    arguments,
     audit,
     coupons,
     credit,
@@ -22,6 +23,7 @@ from caravel_billing.cli import (
     invoices,
     login,
     mode,
+    money_actions,
     price,
     quotes,
     reconcile,
@@ -53,6 +55,10 @@ app.command()(login.login)
 app.command()(login.logout)
 app.command()(sandbox.sandbox)
 app.command()(import_caravel.import_caravel)
+invoices.app.command(context_settings=arguments.TAKES_AN_AMOUNT)(money_actions.refund)
+credit.app.command(context_settings=arguments.TAKES_AN_AMOUNT)(money_actions.correct)
+tenants.app.command()(money_actions.forgive)
+tenants.app.command()(money_actions.lift_dispute)
 app.add_typer(tenants.app, name="tenants")
 app.add_typer(relays.app, name="relays")
 app.add_typer(invoices.app, name="invoices")

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from caravel_billing.store.credit_records import Entry
     from caravel_billing.store.transaction import Tx
 
-app = typer.Typer(no_args_is_help=True, help="Show a tenant's balance, or add a gift to it.")
+app = typer.Typer(no_args_is_help=True, help="Show a tenant's balance, add a gift to it, or correct it.")
 
 
 @app.command(context_settings=arguments.TAKES_AN_AMOUNT)

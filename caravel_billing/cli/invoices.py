@@ -27,7 +27,7 @@ InvoiceArgument = Annotated[str, typer.Argument(help="The invoice's id or number
 Shown = tuple["Invoice", "InvoiceView"]
 Status = Literal["unpaid", "open", "paid", "void", "uncollectible", "closed"]
 
-app = typer.Typer(no_args_is_help=True, help="List and show invoices; retry, void or settle one.")
+app = typer.Typer(no_args_is_help=True, help="List and show invoices; retry, void, settle or refund one.")
 
 
 @app.command("list")

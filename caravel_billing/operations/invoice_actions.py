@@ -9,6 +9,7 @@ from caravel_billing.core.invoices.mirror import read_invoice, store_invoices
 from caravel_billing.core.invoices.reading import get_invoice
 from caravel_billing.core.services import Services
 from caravel_billing.core.tenants import hints, security_log
+from caravel_billing.core.tenants.account import Account
 from caravel_billing.core.tenants.pass_context import PassContext
 from caravel_billing.gateways.invoice_backend import BackendRefused
 from caravel_billing.operations.reconciliation import act_on_tenant
@@ -29,7 +30,7 @@ class InvoiceActions:
         async def act(context: PassContext) -> None:
             invoice = await _at_rest(context, invoice_id)
             if context.account.waits_until(invoice) > context.now:
-                await _look_up_quotes(context, invoice_id)
+                await look_up_quotes(context, invoice_id)
             if invoice.status != "open":
                 raise Refused(
                     f"Invoice {invoice_id} is {invoice.status}, so no wallet or card is asked for it. "
@@ -48,7 +49,7 @@ class InvoiceActions:
         """As a void in Stripe's Dashboard: unlike our own, that of a first invoice suspends."""
 
         async def act(context: PassContext) -> None:
-            await _look_up_quotes(context, invoice_id)
+            await look_up_quotes(context, invoice_id)
             invoice = await _at_rest(context, invoice_id)
             # First, so that a void whose answer is lost is on record too.
             await context.write(self._record, "void_invoice", invoice, reason=one_line(reason) or None)
@@ -80,7 +81,7 @@ class InvoiceActions:
             self._record(tx, "settle_invoice", invoice, reason=note, quote=payment_hash)
 
         async def act(context: PassContext) -> None:
-            await _look_up_quotes(context, invoice_id, but_for=payment_hash)
+            await look_up_quotes(context, invoice_id, but_for=payment_hash)
             invoice = await _at_rest(context, invoice_id, but_for=payment_hash)
             quote = None
             if payment_hash is not None:
@@ -101,7 +102,7 @@ class InvoiceActions:
         return await db.read(get_invoice, invoice_id)
 
 
-async def _look_up_quotes(context: PassContext, invoice_id: str, *, but_for: str | None = None) -> None:
+async def look_up_quotes(context: PassContext, invoice_id: str, *, but_for: str | None = None) -> None:
     """Refuses while it is unknown whether one was paid, `but_for` the one that the admin vouches for."""
     await quote_lookups.may_be_paid(context, invoice_id)
     for quote in context.account.quotes:
@@ -119,15 +120,19 @@ async def _at_rest(context: PassContext, invoice_id: str, *, but_for: str | None
     invoice = await context.services.db.read(get_invoice, invoice_id)
     if not invoice.is_owed:
         raise Refused(f"Invoice {invoice_id} is {invoice.status}, and nothing is owed on it.")
-    if context.account.is_being_paid(invoice):
-        raise Refused(f"Invoice {invoice_id} is being paid: its money has arrived, or is on its way.")
-    attempt = context.account.attempt_on(invoice_id)
+    check_not_being_paid(context.account, invoice, but_for=but_for)
+    return invoice
+
+
+def check_not_being_paid(account: Account, invoice: Invoice, *, but_for: str | None = None) -> None:
+    if account.is_being_paid(invoice):
+        raise Refused(f"Invoice {invoice.id} is being paid: its money has arrived, or is on its way.")
+    attempt = account.attempt_on(invoice.id)
     if attempt and attempt.target != but_for:
         raise Refused(
-            f"The tenant's {attempt.method} has been asked for invoice {invoice_id}, and may yet pay it. "
+            f"The tenant's {attempt.method} has been asked for invoice {invoice.id}, and may yet pay it. "
             "Try again once `invoices show` says that the attempt has ended; a running daemon ends it."
         )
-    return invoice
 
 
 def _unpaid_quote(tx: Tx, invoice_id: str, payment_hash: str) -> Quote:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import replace
 
 from caravel_billing.base import progress
@@ -88,11 +89,22 @@ async def run_pass_now(services: Services, worker: Worker, pubkey: str, request:
 
 
 async def act_on_tenant(
-    services: Services, worker: Worker, pubkey: str, act: Callable[[PassContext], Awaitable[None]]
+    services: Services,
+    worker: Worker,
+    pubkey: str,
+    act: Callable[[PassContext], Awaitable[None]],
+    *,
+    after_pass: bool = False,
 ) -> None:
-    """Runs an admin's action under the tenant's lease, so that nothing races it, and then runs their pass."""
+    """Runs an admin's action under the tenant's lease, so that nothing races it, and then runs their pass.
+
+    With `after_pass`, whatever was due for them is tried first.
+    """
     refusals = list[BillingError]()
     await services.db.read(check_compatibility, services.config)
+    if after_pass:
+        with suppress(BillingError):  # the action may be the cure
+            await worker.run_now(queue.TENANT, pubkey)
 
     async def handle(job: Job) -> None:
         job.due_at_ms = services.clock.now_ms()  # we have taken the place of their pass

@@ -319,10 +319,11 @@ class Invoice:
     bounced: bool = False  # Stripe voided it for that, so it is `withdrawn` once it has been replaced
     withdrawn: bool = False  # billing voids it as no longer needed, which forgives nothing
     part_paid: int = 0  # what payments too small to settle it have put in the tenant's balance
+    forgiven: bool = False  # by an admin: it is to be voided, and the rest of its period is free
 
     @property
     def is_owed(self) -> bool:
-        return self.status in OWED and self.amount_remaining > 0 and not self.from_pause
+        return self.status in OWED and self.amount_remaining > 0 and not (self.from_pause or self.forgiven)
 
     @property
     def is_final(self) -> bool:
@@ -349,6 +350,7 @@ COLLECTION_FIELDS = (
     "part_paid",
     "withdrawn",
     "bounced",
+    "forgiven",
 )
 
 invoices = table(

@@ -139,7 +139,9 @@ def _corrections(tx: Tx, config: Config, subscription: Subscription) -> list[Lin
     for found in periods.standings(tx, config, subscription):
         standing = periods.with_coupons_repaid(tx, config, found)
         tx.put_all([standing.closed])
-        if standing.comparison.difference < 0:
+        if standing.comparison.difference < 0 or (
+            standing.comparison.difference and standing.takes_credit_back
+        ):
             periods.settle_in_cash(tx, config, standing)
         elif standing.comparison.difference > 0:
             lines.append(periods.correction(config, standing))

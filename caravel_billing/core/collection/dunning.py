@@ -45,7 +45,7 @@ def steps(config: Config, account: Account, now: int) -> Iterator[Step]:
             yield Step("suspend the tenant", _suspend_if_unpaid, due[0])
         yield from _reminder_steps(config, account, now)
     elif may_be_restored(config, account, now):
-        yield Step("restore the tenant", writing(_restore))
+        yield Step("restore the tenant", writing(restore))
     elif tenant.suspension_cause != "overdue":
         yield from _resuming_steps(config, account)
     if any(relay.status != status_of(config, tenant, relay) for relay in account.relays):
@@ -149,7 +149,7 @@ def _remind(tx: Tx, _config: Config, pubkey: str) -> None:
     notify(tx, pubkey, "reminder", occasion, past_due_at=past_due_at)
 
 
-def _restore(tx: Tx, config: Config, pubkey: str) -> None:
+def restore(tx: Tx, config: Config, pubkey: str) -> None:
     account = load_account(tx, pubkey)
     suspended_at, current = account.tenant.suspended_at, account.subscription
     paid_until = None if current and current.ended_at is None else restoring.paid_until(account, tx.now)

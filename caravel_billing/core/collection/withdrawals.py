@@ -1,4 +1,4 @@
-"""Voids an invoice that billing no longer needs, once no payment can be on its way to it."""
+"""Voids an invoice that billing no longer needs, or that was forgiven, once no payment can be on its way."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -14,6 +14,9 @@ def steps(account: Account, now: int) -> Iterator[Step]:
     for invoice in account.owed:
         if invoice.withdrawn and not is_collecting(account, invoice, now):
             yield Step(f"void invoice {invoice.id}, which is no longer needed", partial(void, invoice))
+    for invoice in account.invoices:
+        if invoice.forgiven and not invoice.processing:  # sats that still come go to the balance
+            yield Step(f"void invoice {invoice.id}, which is forgiven", partial(_void_now, invoice))
 
 
 def is_collecting(account: Account, invoice: Invoice, now: int) -> bool:
@@ -30,6 +33,8 @@ def is_collecting(account: Account, invoice: Invoice, now: int) -> bool:
 
 async def void(invoice: Invoice, context: PassContext) -> None:
     if not await quote_lookups.may_be_paid(context, invoice.id):
-        await change_invoice(
-            context, invoice, context.services.invoices.void(invoice.id, key=context.new_key())
-        )
+        await _void_now(invoice, context)
+
+
+async def _void_now(invoice: Invoice, context: PassContext) -> None:
+    await change_invoice(context, invoice, context.services.invoices.void(invoice.id, key=context.new_key()))

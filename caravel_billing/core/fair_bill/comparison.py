@@ -136,6 +136,8 @@ def charges_for(subscription_id: str, period: Period, invoices: Sequence[Invoice
             # The rest of an earlier period has the discount that it was bought with.
             bought = [x for x in _lines(invoice) if _opens_period(x, invoice, invoice.subscription_id or "")]
             _add_terms(charges, [line for line in bought if line.period_start == period.priced_from])
+    if not charges.is_prepaid:
+        _add_forgiven_rest(charges, subscription_id, period, invoices)
     return charges
 
 
@@ -169,6 +171,22 @@ def _without_invoice(subscription: Subscription, last_opened_at: int) -> Iterato
     while start < until and subscription.may_skip_invoices:
         yield (period := Period.holding(start, subscription.anchor, subscription.interval))
         start = period.end
+
+
+def _add_forgiven_rest(
+    charges: Charges, subscription_id: str, period: Period, invoices: Sequence[Invoice]
+) -> None:
+    """An admin forgave the whole of an earlier period, so its rest is free for what that invoice billed."""
+    for invoice in invoices:
+        if invoice.forgiven and invoice.status != "paid" and invoice.subscription_id != subscription_id:
+            opening = [x for x in _lines(invoice) if _opens_period(x, invoice, invoice.subscription_id or "")]
+            bought = [line for line in opening if line.period_start == period.priced_from]
+            _add_terms(charges, bought)
+            share = Fraction(period.end - period.start, period.priced_seconds)
+            free = half_up(share * sum(line.amount for line in bought))
+            charges.charged += free
+            charges.forgiven += free
+            charges.lines += len(bought)
 
 
 def _add_terms(charges: Charges, opening: list[Line]) -> None:

@@ -22,6 +22,7 @@ from caravel_billing.store.credit_records import CASH, Spending, TaxCredit
 from caravel_billing.store.order_records import Order
 from caravel_billing.store.period_records import ClosedPeriod
 from caravel_billing.store.records import Invoice, Subscription
+from caravel_billing.store.reversal_records import Reversal
 from caravel_billing.store.transaction import Tx
 
 SINCE = "fair_bill_since"  # the setting that holds when this database was first billed by worth
@@ -34,6 +35,7 @@ class Standing:
     charges: Charges
     is_old: bool  # it ended under version 0.1.0, so at most its unused time is credited
     is_paused: bool  # collection is, so no increase is billed meanwhile
+    spent_credit: int = 0  # that they had spent before an admin's refund, which therefore leaves it to them
 
     @property
     def comparison(self) -> Comparison:
@@ -43,10 +45,15 @@ class Standing:
             if self.is_paused
             else closed.worth,
             self.charges,
-            credited=closed.credited + closed.credited_in_cash,
+            credited=closed.credited + closed.credited_in_cash - self.spent_credit,
             returned_to_coupons=sum(closed.returned.values()),
         )
         return replace(found, difference=min(0, found.difference)) if self.is_old else found
+
+    @property
+    def takes_credit_back(self) -> bool:
+        """A difference to be billed is then only credit that they are no longer due."""
+        return self.charges.was_paid_back and self.comparison.worth <= self.charges.charged
 
 
 def invoices_for(tx: Tx, subscription: Subscription) -> list[Invoice]:
@@ -54,9 +61,16 @@ def invoices_for(tx: Tx, subscription: Subscription) -> list[Invoice]:
     return comparison.without_foreign_items(subscription, tx.of_tenant(Invoice, subscription.tenant))
 
 
-def standings(tx: Tx, config: Config, subscription: Subscription) -> list[Standing]:
+def standings(
+    tx: Tx, config: Config, subscription: Subscription, *, supposing: Invoice | None = None
+) -> list[Standing]:
     """For each of its periods that has ended. One that is not stored yet is worked out as of now."""
     tenant, invoices = get_tenant(tx, subscription.tenant), invoices_for(tx, subscription)
+    if supposing:
+        invoices = [
+            replace(x, given_back=supposing.given_back) if x.id == supposing.id else x for x in invoices
+        ]
+    refunds = tx.of_tenant(Reversal, tenant.pubkey) if any(each.taken_back for each in invoices) else []
     periods, since = comparison.periods_of(subscription, invoices), int(tx.setting(SINCE) or tx.now)
     fruitless = [each for each in tx.of_tenant(Order, tenant.pubkey) if each.state in ("failed", "canceled")]
     found, is_paused = [], subscription.collection_paused and subscription.ended_at is None
@@ -76,7 +90,8 @@ def standings(tx: Tx, config: Config, subscription: Subscription) -> list[Standi
             charges = comparison.charges_for(subscription.id, period, invoices)
             # An order that got no relay is promised to cost nothing, and its minutes can round to a cent.
             charges.is_exact = any(each.state == "failed" for each in orders)
-            found.append(Standing(closed, charges, is_old, is_paused))
+            spent = sum(each.spent_credit.get(closed.id, 0) for each in refunds if each.undone_at is None)
+            found.append(Standing(closed, charges, is_old, is_paused, spent))
     return found
 
 

@@ -281,8 +281,12 @@ def _settled(tx: Tx, invoice: Invoice) -> None:
         return  # it forgives nothing: the time on its relays was never paid for
     if invoice.reason in r.FOR_AN_INCREASE:
         tx.change(Tenant, invoice.tenant, unbilled_unchecked=True)
-    if invoice.status == "void" and invoice.reason == "renewal" and not invoice.withdrawn:
-        # Time that was forgiven is not in hand.
+    if (
+        invoice.status == "void"
+        and invoice.reason == "renewal"
+        and not (invoice.withdrawn or invoice.forgiven)
+    ):
+        # Time that a void forgave is not in hand, unless an admin has given them the rest of it.
         tx.change(Tenant, invoice.tenant, unused_seconds=None)
     tenant = get_tenant(tx, invoice.tenant)
     # Credit that was only lent back and forth between subscriptions buys no further 23 hours.

@@ -10,6 +10,7 @@ from caravel_billing.core.collection import (
     payment_order,
     payments,
     quote_lookups,
+    withdrawals,
 )
 from caravel_billing.core.fair_bill import price_changes
 from caravel_billing.core.passes import hint_handling
@@ -28,6 +29,7 @@ def agenda(config: Config, account: Account, now: int) -> Iterator[Step]:
     yield from payments.steps(account)
     yield from trials.steps(account)
     yield from price_changes.steps(config, account)
+    yield from withdrawals.steps(account, now)
     yield from payment_order.steps(config, account, now)
     yield from dunning.steps(config, account, now)
     yield from addons.steps(config, account, addons.chosen)

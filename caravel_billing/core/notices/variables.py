@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from caravel_billing.base.clock import date_in_words, day_in_words
-from caravel_billing.base.money import MICROCENTS, format_amount
+from caravel_billing.base.money import MICROCENTS, format_amount, format_change
 from caravel_billing.config import Config
 from caravel_billing.core.collection import deadlines
 from caravel_billing.core.fair_bill import restoring
@@ -112,6 +112,19 @@ def _receipt(tx: Tx, config: Config, account: Account, facts: Variables) -> Vari
 
 def _amounts(_tx: Tx, config: Config, _account: Account, facts: Variables) -> Variables | None:
     return {name: amount and format_amount(amount, config.billing.currency) for name, amount in facts.items()}
+
+
+def _refund(_tx: Tx, config: Config, _account: Account, facts: Variables) -> Variables | None:
+    return {"amount": format_amount(facts["amount"], config.billing.currency)}
+
+
+def _forgiven(_tx: Tx, config: Config, _account: Account, facts: Variables) -> Variables | None:
+    amount = format_amount(facts["amount"], config.billing.currency)
+    return {"amount": amount, "date": facts["due_at"] and day_in_words(facts["due_at"])}
+
+
+def _balance_corrected(_tx: Tx, config: Config, _account: Account, facts: Variables) -> Variables | None:
+    return {"amount": format_change(facts["amount"] * MICROCENTS, config.billing.currency)}
 
 
 def _balance_low(_tx: Tx, config: Config, account: Account, facts: Variables) -> Variables | None:
@@ -223,6 +236,9 @@ _FACTS: dict[str, Callable[[Tx, Config, Account, Variables], Variables | None]] 
     "part_payment": _amounts,
     "payment_postponed": _payment_postponed,
     "deposit": _amounts,
+    "refund": _refund,
+    "forgiven": _forgiven,
+    "balance_corrected": _balance_corrected,
     "balance_low": _balance_low,
     "pool_low": _pool_low,
     "yearly_renewal": _yearly_renewal,

@@ -6,7 +6,7 @@ from functools import partial
 
 from caravel_billing.core.collection import by_card, dunning, payment_order
 from caravel_billing.core.invoices.mirror import read_invoice
-from caravel_billing.core.subscriptions import mirror, reversals
+from caravel_billing.core.subscriptions import card_refunds, mirror, reversals
 from caravel_billing.core.tenants import hints
 from caravel_billing.core.tenants.account import Account
 from caravel_billing.core.tenants.pass_context import PassContext, Step
@@ -52,6 +52,8 @@ async def _handle(subject: str, group: list[Hint], context: PassContext) -> None
         await reversals.read_charge(context, object_id)
     elif subject == hints.CREDIT_NOTE:
         await reversals.recount(context, object_id)
+    elif subject == hints.REFUND:
+        await card_refunds.send(context, object_id)
     elif subject == hints.REFRESH:
         await mirror.refresh(context)
 

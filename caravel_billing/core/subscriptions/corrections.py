@@ -118,17 +118,14 @@ def _close_periods(
 
 async def _book(standing: Standing, context: PassContext) -> None:
     """On the subscription's draft if there is one; else on the balance, or on an invoice of its own."""
-    closed, charges, amount = standing.closed, standing.charges, standing.comparison.difference
+    closed, amount = standing.closed, standing.comparison.difference
     line = periods.correction(context.config, standing)
-    takes_credit_back = standing.is_paused or (
-        charges.was_paid_back and standing.comparison.worth <= charges.charged
-    )
     drafts = (each for each in context.account.invoices if each.status == "draft" and not each.prepared)
     draft = next((each for each in drafts if each.subscription_id == closed.subscription_id), None)
     log.info("period_corrected", tenant=context.pubkey, period=closed.id, amount=amount)
     if draft and draft.customer and _fits(line, draft):
         await add_line(context, draft.customer, draft.id, line)
-    elif amount < 0 or takes_credit_back:
+    elif amount < 0 or standing.is_paused or standing.takes_credit_back:
         await _change_balance(standing, line, context)
     else:
         create = partial(

@@ -9,6 +9,7 @@ from caravel_billing.base.money import format_amount
 from caravel_billing.config import Config
 from caravel_billing.core.collection import dunning
 from caravel_billing.core.fair_bill.periods import SINCE
+from caravel_billing.core.invoices import refunded
 from caravel_billing.core.invoices.mirror import read_invoice, save_invoice
 from caravel_billing.core.subscriptions import cancellation
 from caravel_billing.core.tenants.account import get_tenant
@@ -18,8 +19,9 @@ from caravel_billing.gateways.stripe.later_reads import ReadRefused
 from caravel_billing.gateways.stripe.reversals import KINDS
 from caravel_billing.gateways.stripe.values import RemoteReversal
 from caravel_billing.store.records import Invoice, Tenant
-from caravel_billing.store.reversal_records import Reversal
+from caravel_billing.store.reversal_records import CardRefund, Reversal, card_refunds
 from caravel_billing.store.transaction import Tx
+from caravel_billing.work import intents
 
 
 async def read_charge(context: PassContext, charge_id: str) -> None:
@@ -60,34 +62,55 @@ async def recount(
         taken_back = _taken_back(tx, invoice, remote.given_back, noted_refunds)
         recounted = replace(invoice, given_back=remote.given_back + taken_back, taken_back=taken_back)
         save_invoice(tx, context.config, invoice, recounted)
+        refunded.take_back_excess(tx, context.config, recounted)
 
     await context.write(store)
 
 
 def _taken_back(tx: Tx, invoice: Invoice, noted: int, noted_refunds: Counter[str] | None) -> int:
     """Where the credit notes cannot be read, they are taken to be for the refunds."""
-    theirs = tx.of_tenant(Reversal, invoice.tenant)
-    standing = [each for each in theirs if each.invoice_id == invoice.id and each.undone_at is None]
+    theirs = refunded.standing_reversals(tx, invoice)
+    standing = [each for each in theirs if each.destination == "card"]
+    elsewhere = sum(each.amount for each in theirs if each.destination != "card")
     if noted_refunds is None:
         twice = min(noted, sum(each.amount for each in standing if each.kind == "refund"))
     else:
         twice = sum(noted_refunds[each.id] for each in standing)
-    return min(invoice.amount_due, sum(each.amount for each in standing)) - twice
+    return min(invoice.amount_due, sum(each.amount for each in standing)) - twice + elsewhere
 
 
 def _store(tx: Tx, config: Config, invoice: Invoice, remote: RemoteReversal, card_id: str | None) -> None:
     old = tx.get(Reversal, remote.id)
     undone_at = ((old and old.undone_at) or tx.now) if remote.is_undone else None
     facts = (remote.kind, remote.amount, remote.status, remote.created_at)
-    new = Reversal(remote.id, invoice.tenant, invoice.id, *facts, card_id, undone_at)
+    asked = tx.get(CardRefund, remote.reference)
+    spent = asked.spent_credit if asked else old.spent_credit if old else {}
+    new = Reversal(remote.id, invoice.tenant, invoice.id, *facts, card_id, undone_at, spent_credit=spent)
     tx.put_all([new])
     stood = old is not None and old.undone_at is None
+    if asked:
+        tx.remove(CardRefund, card_refunds.c.id == asked.id)
+        intents.forget(tx, asked.id)
+    if asked and not undone_at:
+        refunded.announce(tx, config, invoice, new, asked.reason)
+    elif remote.reference and undone_at and (asked or stood):
+        _note_failed_refund(tx, config, new)
     if new.kind != "dispute" or stood == (undone_at is None):
         return
     if stood:
         _note_won(tx, config, new)
     elif new.status != "lost" or new.created_at >= int(tx.setting(SINCE) or 0):  # else it is long over
         _suspend(tx, config, new)
+
+
+def _note_failed_refund(tx: Tx, config: Config, refund: Reversal) -> None:
+    amount = format_amount(refund.amount, config.billing.currency)
+    text = (
+        f"The refund of {amount} of invoice {refund.invoice_id} "
+        f"did not reach the card of tenant {refund.tenant}, and Stripe has returned it to you. "
+        "Refund it to their balance, or outside."
+    )
+    alert_admins(tx, config, f"failed:{refund.id}", text, f"/tenants/{refund.tenant}")
 
 
 def _suspend(tx: Tx, config: Config, dispute: Reversal) -> None:

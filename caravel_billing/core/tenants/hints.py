@@ -12,6 +12,7 @@ REFRESH = "refresh"  # read the subscription and the invoices from Stripe again
 VERIFY = "verify"  # read the Stripe customer balance again
 CHARGE = "charge"  # read the refunds and disputes of the charge that is named
 CREDIT_NOTE = "credit_note"  # read what has been given back of the invoice that is named
+REFUND = "card_refund"  # have Stripe make the refund that is named
 
 
 def ask(tx: Tx, pubkey: str, request: str, object_id: str = "") -> None:

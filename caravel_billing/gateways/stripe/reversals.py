@@ -5,7 +5,7 @@ from typing import Literal
 
 from caravel_billing.gateways.stripe.calls import Json, StripeCalls
 from caravel_billing.gateways.stripe.later_reads import LaterReads
-from caravel_billing.gateways.stripe.parsing import dig, id_of
+from caravel_billing.gateways.stripe.parsing import REFERENCE, dig, id_of
 from caravel_billing.gateways.stripe.values import ChargeLinks, CreditNote, RemoteReversal
 
 Kind = Literal["refund", "dispute"]
@@ -33,6 +33,17 @@ class StripeReversals:
         with self._later.of("refunds"):
             found = await self._calls.all("/v1/invoice_payments", params)
         return str(id_of(found[0]["invoice"])) if found else None
+
+    async def charge_that_paid(self, invoice_id: str) -> str | None:
+        params = {"invoice": invoice_id, "status": "paid", "expand": ["data.payment.payment_intent"]}
+        with self._later.of("refunds"):
+            found = await self._calls.all("/v1/invoice_payments", params)
+        charges = (dig(each, "payment", "payment_intent", "latest_charge") for each in found)
+        return next((id_of(each) for each in charges if each), None)
+
+    async def refund(self, charge_id: str, amount: int, *, reference: str, key: str) -> RemoteReversal:
+        params = {"charge": charge_id, "amount": amount, "metadata": {REFERENCE: reference}}
+        return _reversal("refund", await self._calls.post("/v1/refunds", params, key))
 
     async def of_charge(self, kind: Kind, charge_id: str) -> list[RemoteReversal]:
         return await self._list(kind, {"charge": charge_id})
@@ -67,6 +78,7 @@ def _reversal(kind: Kind, body: Json) -> RemoteReversal:
         status=body["status"],
         created_at=body["created"],
         is_undone=body["status"] in _UNDONE,
+        reference=dig(body, "metadata", REFERENCE),
     )
 
 

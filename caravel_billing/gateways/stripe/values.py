@@ -155,6 +155,7 @@ class RemoteReversal:
     status: str
     created_at: int
     is_undone: bool  # the refund failed, or the dispute was won
+    reference: str | None = None  # of a refund that billing asked for
 
 
 @dataclass(frozen=True)

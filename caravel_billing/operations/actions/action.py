@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from caravel_billing.base.errors import InvalidInput
+from caravel_billing.base.validation import one_line
 from caravel_billing.config import Config
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.work_records import DoneAction
@@ -18,12 +19,17 @@ if TYPE_CHECKING:  # a command that needs only the database does not pay for the
     from caravel_billing.work.worker import Worker
 
 MAX_KEY_CHARS = 255
+MAX_REASON_CHARS = 500
 
 
 @dataclass(frozen=True)
 class Actor:
     admin: str  # a pubkey, or `cli:USER`
     key: str | None = None  # the same for each repeat of one request
+
+    @property
+    def key_hash(self) -> str | None:
+        return None if self.key is None else _hash(_checked(self.key))
 
 
 class Action(ABC):
@@ -66,6 +72,12 @@ class StoredAction(Action):
 
     async def perform(self, services: "Services", worker: "Worker", actor: Actor) -> None:
         await services.db.write(self.store_once, services.config, actor)
+
+
+def checked_reason(reason: str) -> str:
+    if not 0 < len(line := one_line(reason)) <= MAX_REASON_CHARS:
+        raise InvalidInput(f"Give a reason, of up to {MAX_REASON_CHARS} characters.", code="invalid-reason")
+    return line
 
 
 def _checked(key: str) -> str:
