@@ -32,6 +32,7 @@ from caravel_billing.cli import (
     run,
     sandbox,
     statements,
+    status,
     tenants,
     usage,
     webhooks,
@@ -48,6 +49,7 @@ app = typer.Typer(
 app.command()(init.init)
 app.command()(doctor.doctor)
 app.command()(run.run)
+app.command()(status.status)
 app.command()(reconcile.reconcile)
 app.command()(audit.audit)
 app.command()(report.report)

@@ -105,12 +105,17 @@ class Tenant:
         return self.trial_ends_at if self.is_trying(relay) else None
 
 
+_IS_PAST_DUE = "past_due_at IS NOT NULL AND suspended_at IS NULL"
 tenants = table(
     "tenants",
     Tenant,
     index("tenants_by_token", "pay_token", unique=True),
     index("tenants_by_customer", "stripe_customer_id", unique=True),
     index("tenants_by_age", "created_at", "pubkey"),
+    index("tenants_past_due", "past_due_at", where=_IS_PAST_DUE),
+    index("tenants_past_due_by_age", "created_at", "pubkey", where=_IS_PAST_DUE),
+    index("tenants_suspended", "created_at", "pubkey", where="suspended_at IS NOT NULL"),
+    index("tenants_unreachable", "created_at", "pubkey", where="unreachable_since IS NOT NULL"),
     index("tenants_anchored", "anchor_at", where="anchor_at IS NOT NULL"),
     index("tenants_stalled", "stall_cause", where="stall_cause IS NOT NULL"),
 )
@@ -169,6 +174,9 @@ relays = table(
     index("relays_by_tenant", "tenant"),
     index("relays_by_subdomain", "subdomain"),
     index("relays_by_plan", "plan"),
+    index("relays_by_age", "created_at", "id"),
+    index("relays_by_status", "status", "created_at", "id"),
+    index("relays_banned", "created_at", "id", where="banned_at IS NOT NULL"),
 )
 
 
@@ -358,6 +366,8 @@ invoices = table(
     Invoice,
     index("invoices_by_tenant", "tenant", "created_at"),
     index("invoices_by_status", "status", "id"),
+    index("invoices_by_age", "created_at", "id"),
+    index("invoices_by_status_and_age", "status", "created_at", "id"),
 )
 
 
@@ -411,6 +421,7 @@ quotes = table(
     Quote,
     index("quotes_watched", "tenant", where="check_at IS NOT NULL"),
     index("quotes_by_tenant", "tenant", "created_at"),
+    index("quotes_unknown", "unknown_since", where="unknown_since IS NOT NULL"),
     index("quotes_to_report", "report_at", where="report_at IS NOT NULL"),
 )
 

@@ -30,6 +30,7 @@ reversals = table(
     "reversals",
     Reversal,
     index("reversals_by_tenant", "tenant"),
+    index("reversals_by_status", "status", "created_at"),
 )
 
 

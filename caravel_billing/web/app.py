@@ -16,6 +16,7 @@ from caravel_billing.core.tenants.gate import Gate
 from caravel_billing.web import (
     account,
     addons,
+    admin,
     cards,
     checkouts,
     credit,
@@ -63,6 +64,7 @@ ROUTERS = (
     sign_in.router,
     sign_in.pages,
     account.router,
+    admin.router,
 )
 
 
