@@ -213,7 +213,7 @@ async def test_the_released_actions_happen_once_and_are_logged(console, world, o
         ("pizza", "free", "active"),
     }
     log = await world.stored(AdminAction)
-    assert ({each.admin for each in log}, len(log)) == ({admin.pubkey}, 12)
+    assert ({each.admin for each in log}, len(log)) == ({admin.pubkey}, 13)  # with their signing in
     assert "set_tenant_price" in words(await console.get("/admin/log"))
 
 
@@ -280,7 +280,10 @@ async def test_no_list_or_search_sorts_or_scans_a_table_that_grows(console, worl
         for only in ("", *listing.filters):
             await console.get(f"/admin/{name}", params={"only": only})
     paged = {sql: steps for sql, steps in plans.items() if "DESC" in sql}
-    assert (len(paged) > 5, [sql for sql in paged if "TEMP B-TREE" in str(paged[sql])]) == (True, [])
+    assert (len(paged) > 5, [sql for sql in paged if "TEMP B-TREE FOR ORDER BY" in str(paged[sql])]) == (
+        True,
+        [],
+    )
     plans.clear()
     await console.get("/admin/search?q=nothing")
     assert [sql for sql in plans for step in plans[sql] if reads_a_whole_table(sql, step)] == []

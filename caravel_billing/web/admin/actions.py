@@ -51,9 +51,9 @@ def _find_target(tx: Tx, config: Config, name: str, subject: str) -> Target:
         invoice = get_invoice(tx, subject)
         most = {to: format_amount(x, invoice.currency) for to, x in refundable(tx, config, invoice).items()}
         options["to"] = {to: f"{DESTINATIONS[to]}: up to {amount}" for to, amount in most.items()}
-    return Target(
-        name, form, subject, tenant and tenant.pubkey, tenant and name_of_tenant(tx, tenant), options
-    )
+    if tenant is None:
+        return Target(name, form, subject, None, None, options)
+    return Target(name, form, subject, tenant.pubkey, name_of_tenant(tx, tenant), options)
 
 
 async def _target(services: AppServices, _admin: Admin, name: str, subject: str = "") -> Target:

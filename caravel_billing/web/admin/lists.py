@@ -43,7 +43,7 @@ class Row:
 @dataclass(frozen=True)
 class Listing:
     title: str
-    record: type
+    record: type[Any]
     columns: tuple[str, ...]
     rows: Callable[[Tx, Config, list[Any]], list[Row]]
     filters: Mapping[str, ColumnElement[bool]]

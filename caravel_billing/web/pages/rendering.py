@@ -58,7 +58,7 @@ class Renderer:
         self.root = "../" * (path.count("/") - 1) or "./"
         # A pay link is a secret. Other pages need `same-origin`, or their forms would have no Origin.
         policy = "no-referrer" if path.startswith("/pay/") else "same-origin"
-        self.headers = self._dress.headers | {"Referrer-Policy": policy}
+        self.headers: dict[str, str] = self._dress.headers | {"Referrer-Policy": policy}
 
     def page(self, template: str, status: int = 200, /, **values: object) -> HTMLResponse:
         html = _TEMPLATES.get_template(template).render(root=self.root, **self._dress.values, **values)
