@@ -19,6 +19,7 @@ from caravel_billing.sandbox.lightning import BEHAVIOURS
 from caravel_billing.sandbox.stripe.refusals import Refusal
 from caravel_billing.store.order_records import Order
 from tests.simulation import invariants
+from tests.simulation.bans_and_keys import BansAndKeys
 from tests.simulation.charges import TAX_PERCENT
 from tests.simulation.judge import judge
 from tests.simulation.offers import Offers
@@ -85,6 +86,8 @@ class Player:
     voided_by_hand: set[str] = field(default_factory=set)
     decided_at: dict[str, int] = field(default_factory=dict)  # each dispute
     intervals: list[tuple] = field(default_factory=list)  # when they chose which
+    graces: list[tuple] = field(default_factory=list)  # from when, and until when
+    earlier_keys: list[str] = field(default_factory=list)
 
 
 def catalog(setup, prices, offers):
@@ -105,6 +108,7 @@ async def run_history(seed, database_url, story=None):
         history = History(world, setup, offers, seed, [] if story is None else story)
         await history.play()
         await invariants.check_at_rest(world, history.players, history.prices)
+        await history.bans_and_keys.check()
         findings = await invariants.own_findings(world)
         await history.end_every_subscription()
         for player in history.players:
@@ -125,6 +129,7 @@ class History:
             story.append((world.clock.now(), "operator", "offers", (offers.kinds, offers.trials)))
         self.prices = PriceList(FIRST_PRICES, offers.trials)
         self.players = []
+        self.bans_and_keys = BansAndKeys(self, seed)
 
     async def play(self):
         world, random = self.world, self.random
@@ -150,6 +155,7 @@ class History:
             await self._answer_as_the_platform()
             await self.others.maybe_act()
             await self.offers.maybe_act(self)
+            await self.bans_and_keys.maybe_act()
             await invariants.check_always(world, self.players)
         await world.advance_to(ends_at)
         world.chances.clear()

@@ -84,7 +84,7 @@ async def check_at_rest(world, players, prices):
         await _every_sat_is_on_an_invoice_or_in_a_balance(world, player.pubkey)
         await _the_ledger_agrees_with_itself_and_with_stripe(world, player.pubkey)
         await check_usage(world, player.pubkey)
-        await _each_notice_was_produced_once(world, player.pubkey)
+        await _each_notice_was_produced_once(world, player.pubkey, player.earlier_keys)
         await check_addon(world, player)
         service = Service(await stored(world, Activity, player.pubkey), prices.of(player.pubkey))
         if not world.config.mode.bills_in_advance:
@@ -272,6 +272,11 @@ async def _each_suspension_had_its_cause(world, player):
                 asked_at(world, each) + grace_of(each) <= at <= world.caught_up(min(at, settled_at(each)))
                 for each in invoices
             )
+            # A newcomer who was given grace has had their 23 hours, and gets no further week.
+            is_late |= any(until <= at for _, until in player.graces) and any(
+                is_first(each) and each["status"] == "void" and each["created"] <= at - 23 * HOUR
+                for each in invoices
+            )
             assert is_late or _in_debt_since(world, invoices, at) <= at - 7 * DAY, "an invoice gets its grace"
         else:
             firsts = [each for each in invoices if is_first(each) and _was_owed(each)]
@@ -293,7 +298,7 @@ def _in_debt_since(world, invoices, at):
     return since
 
 
-async def _each_notice_was_produced_once(world, tenant):
+async def _each_notice_was_produced_once(world, tenant, earlier_keys):
     notices = [each for each in await stored(world, Notice) if each.recipient == tenant]
     happened = Counter(each.activity_type for each in await stored(world, Activity, tenant))
     produced = Counter(each.kind for each in notices)
@@ -308,5 +313,6 @@ async def _each_notice_was_produced_once(world, tenant):
     assert produced["receipt"] == len(applied)
     assert all(each.ended_at is not None for each in notices)
     # A DM is sent again only when we died, or lost the database, before we could note that it had gone.
-    repeats = len(world.messages(tenant)) - sum(each.outcome == "sent" for each in notices)
+    sent = sum(len(world.messages(key)) for key in (tenant, *earlier_keys))
+    repeats = sent - sum(each.outcome == "sent" for each in notices)
     assert 0 <= repeats <= world.seen["restarts"] + world.seen["commit refused"]

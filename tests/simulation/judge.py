@@ -309,6 +309,8 @@ def _judge_restorations(player, service, activities, periods, invoices):
         cut_short = [each for each in periods if each.start < since <= each.end]
         if suspended.data["cause"] != "overdue" or not cut_short:
             continue
+        if any(given <= back < until for given, until in player.graces):
+            continue  # it was no payment that restored them
         promised = back + cut_short[0].due_end - max(since, min(back, cut_short[0].end))
         for invoice in invoices:
             is_early = back <= invoice["created"] < promised and invoice["amount_due"]

@@ -34,6 +34,9 @@ class PriceList:
     def set_own(self, tenant, plan, amount, since, now):
         self._own.append((tenant, plan, amount, since, now))
 
+    def follow(self, old_key, new_key):
+        self._own = [(new_key if key == old_key else key, *rest) for key, *rest in self._own]
+
     def of(self, tenant):
         """With their own prices laid over the listed ones."""
         own = [each[1:] for each in self._own if each[0] == tenant]

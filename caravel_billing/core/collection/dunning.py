@@ -165,6 +165,5 @@ def restore(tx: Tx, config: Config, pubkey: str) -> None:
         tx.change(Tenant, pubkey, past_due_at=None)
     activity.record(tx, pubkey, "tenant_restored", "tenant", pubkey)
     update_relay_statuses(tx, config, pubkey)
-    if not (is_in_debt or account.tenant.suspension_cause == "first_invoice"):  # those got a DM of the grace
-        notify(tx, pubkey, "restored", tx.new_id(), suspended_at=suspended_at)
+    notify(tx, pubkey, "restored", tx.new_id(), suspended_at=suspended_at)
     log.info("tenant_restored", tenant=pubkey)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from sqlalchemy import select
 
 from caravel_billing.store.transaction import Tx
-from caravel_billing.store.work_records import runs
+from caravel_billing.store.work_records import Run, Setting, runs, settings
 
 TICK = "usage_tick"
 DAY_CLOSE = "usage_day"
@@ -29,6 +29,17 @@ def mark_reached(tx: Tx, schedule: str, slot: int, pubkeys: Sequence[str]) -> No
     """A slot works through the tenants in order, and is stored as done only after the last."""
     if (slot, pubkeys[-1]) > _reached(tx, schedule):
         tx.put_setting(f"{schedule}_reached", f"{slot}:{pubkeys[-1]}")
+
+
+def lies_between(tx: Tx, first: str, second: str) -> bool:
+    """A slot is under way that has reached one of those keys, and not yet the other."""
+    cursors = tx.find(Setting, settings.c.name.endswith("_reached", autoescape=True))
+    for schedule in (each.name.removesuffix("_reached") for each in cursors):
+        slot, last = _reached(tx, schedule)
+        is_done = tx.find(Run, runs.c.schedule == schedule, runs.c.slot >= slot, limit=1)
+        if not is_done and (first <= last) != (second <= last):
+            return True
+    return False
 
 
 def _reached(tx: Tx, schedule: str) -> tuple[int, str]:

@@ -12,6 +12,7 @@ from caravel_billing.core.tenants import activity, security_log, sign_ins, trans
 from caravel_billing.core.tenants.account import get_tenant, load_account, load_relays
 from caravel_billing.core.tenants.notify import notify
 from caravel_billing.core.tenants.relays import tell_platform
+from caravel_billing.core.usage.rated_time import lies_between
 from caravel_billing.operations.actions.action import Action, Actor
 from caravel_billing.store.records import Tenant
 from caravel_billing.store.transaction import Tx
@@ -96,6 +97,8 @@ class Transfer(Action):
         if not self.claim(tx, actor) or (keys := self._keys(tx)) is None:
             return
         old, new = keys
+        if lies_between(tx, old, new):  # they would be rated twice for it, or not at all
+            raise Refused("Usage is being rated right now: try again in a minute.", code="busy")
         tenant = get_tenant(tx, old)
         transfers.move(tx, tenant, new)
         sign_ins.end_all(tx, old)
