@@ -48,7 +48,7 @@ async def _unlogged_services(request: Request) -> Services:
     return services
 
 
-# Only for a route whose change writes its own line of the security log.
+# For a route whose change writes its own line of the security log, and for usage, which would flood it.
 UnloggedServices = Annotated[Services, Depends(_unlogged_services)]
 
 

@@ -15,7 +15,14 @@ from caravel_billing.operations import tax_exemptions
 from caravel_billing.store.paging import read_page
 from caravel_billing.store.records import Relay, Tenant, relays, tenants
 from caravel_billing.store.transaction import Tx
-from caravel_billing.web.access import ADMINS_ONLY, NEEDS_STRIPE, AppServices, SignedIn, TenantPubkey
+from caravel_billing.web.access import (
+    ADMINS_ONLY,
+    NEEDS_STRIPE,
+    AppServices,
+    SignedIn,
+    TenantPubkey,
+    UnloggedServices,
+)
 from caravel_billing.web.paging import Paging
 from caravel_billing.web.responses import Ok
 from caravel_billing.web.return_urls import return_url_for
@@ -72,7 +79,7 @@ async def update_tenant(services: AppServices, tenant: TenantPubkey, change: Ten
 
 @router.put("/{pubkey}/tax-exemption", dependencies=ADMINS_ONLY)
 async def exempt_tenant(
-    services: AppServices, caller: SignedIn, tenant: TenantPubkey, exemption: TaxExemption
+    services: UnloggedServices, caller: SignedIn, tenant: TenantPubkey, exemption: TaxExemption
 ) -> Ok[TenantView]:
     """For admins. From the tenant's next period, their invoices bear this wording in place of tax."""
     changed = await services.db.write(tax_exemptions.exempt, tenant, exemption.wording, admin=caller.pubkey)
@@ -80,7 +87,9 @@ async def exempt_tenant(
 
 
 @router.delete("/{pubkey}/tax-exemption", dependencies=ADMINS_ONLY)
-async def end_tax_exemption(services: AppServices, caller: SignedIn, tenant: TenantPubkey) -> Ok[TenantView]:
+async def end_tax_exemption(
+    services: UnloggedServices, caller: SignedIn, tenant: TenantPubkey
+) -> Ok[TenantView]:
     """For admins. From the tenant's next period."""
     changed = await services.db.write(tax_exemptions.end_exemption, tenant, admin=caller.pubkey)
     return Ok(data=TenantView.of(services.config, changed))

@@ -8,7 +8,7 @@ from caravel_billing.core.usage.estimate import estimate
 from caravel_billing.core.usage.reports import MAX_REPORTS, Report, store_reports
 from caravel_billing.store.paging import read_page
 from caravel_billing.store.usage_records import Pool, pools
-from caravel_billing.web.access import ADMINS_ONLY, AppServices, TenantPubkey
+from caravel_billing.web.access import ADMINS_ONLY, AppServices, TenantPubkey, UnloggedServices
 from caravel_billing.web.paging import Paging
 from caravel_billing.web.responses import Ok
 from caravel_billing.web.usage_views import EstimateView, PoolView, ReceiptView
@@ -22,7 +22,7 @@ class ReportBatch(BaseModel):
 
 
 @router.post("/usage", dependencies=ADMINS_ONLY)
-async def report_usage(services: AppServices, batch: ReportBatch) -> Ok[ReceiptView]:
+async def report_usage(services: UnloggedServices, batch: ReportBatch) -> Ok[ReceiptView]:
     """For admins. A bad report is refused alone, and a repeated id counts once."""
     receipt = await services.db.write(store_reports, services.config, batch.reports)
     return Ok(data=ReceiptView.model_validate(receipt))

@@ -6,6 +6,7 @@ import pytest
 
 from caravel_billing.sandbox.people import Person
 from caravel_billing.store.order_records import Order
+from caravel_billing.store.work_records import AdminAction
 from tests.web.conftest import refusal
 from tests.world import BAD_CARD, pubkey_of, secret_of
 
@@ -160,6 +161,21 @@ async def test_every_route_admits_only_those_it_should(api, routes, prepare, cal
         seen[f"{method} {template}"] = tuple(statuses)
         assert ("security" in operation) == (statuses[0] == 401), template
     assert seen == ACCESS
+
+
+async def test_each_change_by_an_admin_is_one_line_of_the_security_log(api, world, routes, prepare, admin):
+    changing = [
+        each for each in routes if each[0] != "GET" and ACCESS.get(f"{each[0]} {each[1]}", [0])[0] == 401
+    ]
+    lines = {}
+    for method, template, _ in changing:
+        params, body = await prepare(template)
+        if template.endswith("/unban"):
+            await api.data(admin, "POST", f"/relays/{params['id']}/ban", {"reason": "Spam"})
+        before = len(await world.stored(AdminAction))
+        assert (await api.call(admin, method, template.format(**params), body, keyed(template))).is_success
+        lines[f"{method} {template}"] = len(await world.stored(AdminAction)) - before
+    assert {route: count for route, count in lines.items() if count != 1} == {"POST /usage": 0}
 
 
 async def test_no_signature_stands_in_for_a_pay_token(api, routes, callers, invoice_id):

@@ -77,7 +77,7 @@ class Transfer(Action):
         if (present := transfers.present_key(tx, old)) == new:
             return None
         if present != old:
-            raise Refused(f"That tenant has been transferred to {present}.", code="key-transferred")
+            raise InvalidInput(f"That tenant has been transferred to {present}.", code="key-transferred")
         get_tenant(tx, old)
         if transfers.present_key(tx, new) not in (new, old) or transfers.has_history(tx, new):
             raise Refused(
