@@ -40,6 +40,7 @@ async def test_creating_a_tenant_is_repeatable(api, world):
         "stripe_customer_id": None,
         "stripe_subscription_id": None,
         "past_due_at": None,
+        "grace_until": None,
         "suspended_at": None,
         "suspension_cause": None,
         "unreachable": False,
