@@ -16,8 +16,14 @@ def format_time(at: int) -> str:
 
 def format_facts(facts: Mapping[str, Any], currency: str, *omitted: str) -> str:
     omitted += _CONVERSION if currency == SAT else ()
+
+    def shown(name: str, value: Any) -> Any:
+        if isinstance(value, int) and (name == "until" or name.endswith(("_at", "_until"))):
+            return format_time(value)
+        return format_amount(value, currency) if name in _AMOUNTS else value
+
     return "; ".join(
-        f"{name}: {format_amount(value, currency) if name in _AMOUNTS else value}"
+        f"{name}: {shown(name, value)}"
         for name, value in facts.items()
         if value is not None and name not in omitted
     )

@@ -71,7 +71,7 @@ async def test_only_an_admin_opens_a_page_or_sends_a_form(api, console, world, o
     assert {(await console.get(each, follow_redirects=True)).status_code for each in pages} == {200}
     elsewhere = {"Origin": "https://pizza.billing.invalid"}
     assert {(await console.post(each, headers=elsewhere)).status_code for each in forms} == {403}
-    assert await world.stored(AdminAction) == []
+    assert [each.action for each in await world.stored(AdminAction)] == ["create_login_link"]
 
 
 def _paths(route):
@@ -165,11 +165,13 @@ async def test_a_dispute_is_shown_and_its_suspension_lifted(console, world):
 
 async def test_a_stalled_tenant_is_shown_with_the_cause(console, world):
     tenant = await world.add_tenant(wallet="ok")
-    world.stripe.secret_key = "sk_test_rolled"
+    world.stripe.revoke("subscription_write")
     await world.add_relay(tenant)
     await world.advance(2 * HOUR)
     text = words(await console.get("/admin"))
-    assert ("Stalled tenants 1" in text, "stripe.secret_key" in text, "Try again now" in text) == (True,) * 3
+    assert ("Stalled tenants 1" in text, "rak_subscription_write" in text, "Try again now" in text) == (
+        True,
+    ) * 3
 
 
 @pytest.mark.both_engines
