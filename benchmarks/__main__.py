@@ -19,6 +19,7 @@ BENCHMARKS = {
     "scale": 30,
     "reads": 15,
     "gate": 15,
+    "console": 15,
 }
 
 

@@ -49,6 +49,11 @@ class Running:
         await self._until("SELECT due_at_ms IS NOT 0 FROM work WHERE kind = 'schedule' AND key = ?", schedule)
         return await self._time(schedule)
 
+    async def rest(self, kind: str) -> None:
+        """Waits until no work of that kind is due or running."""
+        is_busy = "due_at_ms IS NOT NULL OR lease IS NOT NULL"
+        await self._until(f"SELECT count(*) = 0 FROM work WHERE kind = ? AND ({is_busy})", kind)
+
     async def _time(self, schedule: str) -> tuple[float, dict[str, int]]:
         began = time.perf_counter()
         counts = await self._until(

@@ -6,7 +6,7 @@ The model's texts hold `{pubkey}` and `{tag}`, and each copy gets its own.
 import hashlib
 import json
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
@@ -50,12 +50,16 @@ async def seed(path: Path, pubkeys: Sequence[str], subscription: r.Subscription)
     clock = Clock()
     async with open_database(f"sqlite:///{path}", clock) as db:
         await db.write(lambda tx: tx.add(*(Run(name, tx.now, tx.now, {}) for name in SCHEDULES)))
+    add_copies(path, pubkeys, _model(subscription, clock.now()))
+
+
+def add_copies(path: Path, pubkeys: Sequence[str], model: Iterable[object]) -> None:
     with closing(sqlite3.connect(path)) as connection:
         connection.executescript(
             "PRAGMA journal_mode=OFF; PRAGMA cache_size=-1000000; CREATE TEMP TABLE copies (pubkey, tag)"
         )
         connection.executemany("INSERT INTO copies VALUES (?, ?)", [(p, tag_of(p)) for p in sorted(pubkeys)])
-        for record in _model(subscription, clock.now()):
+        for record in model:
             _copy(connection, record)
         connection.commit()
         connection.execute("PRAGMA journal_mode=WAL")
