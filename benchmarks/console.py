@@ -64,7 +64,9 @@ async def measure(options: Options) -> list[Figure]:
         _signed_in(options.folder / "many", pubkeys) as large,
     ):
         await _look((small, large), pubkeys[:2])
-        runs = [await _look((small, large), pubkeys[n : few : options.runs][-LOOKS:]) for n in range(options.runs)]
+        runs = [
+            await _look((small, large), pubkeys[n : few : options.runs][-LOOKS:]) for n in range(options.runs)
+        ]
     figures = []
     for name in PAGES:
         less, more = ([run[name, browser] for run in runs] for browser in (small, large))
@@ -83,7 +85,9 @@ async def _signed_in(folder: Path, pubkeys: Sequence[str]) -> AsyncIterator[http
     async with open_crowd(folder, pubkeys, **{"server.admins": [admin.pubkey]}) as crowd:
         with closing(sqlite3.connect(folder / "seeded.db")) as seeded, seeded:
             # Both read stored reports. One that worked them out would be slower, and flatter the ratio.
-            seeded.execute("UPDATE sqlite_sequence SET seq = seq + ? WHERE name = 'activities'", [MAX_SMALL_ACTIVITIES])
+            seeded.execute(
+                "UPDATE sqlite_sequence SET seq = seq + ? WHERE name = 'activities'", [MAX_SMALL_ACTIVITIES]
+            )
         seeding.add_copies(folder / "seeded.db", pubkeys, _history(now))
         options = {"base_url": crowd.api_url, "follow_redirects": True, "timeout": JOB_SECONDS}
         async with crowd.daemon() as daemon, httpx.AsyncClient(trust_env=False, **options) as browser:
@@ -91,7 +95,9 @@ async def _signed_in(folder: Path, pubkeys: Sequence[str]) -> AsyncIterator[http
             _make_trouble(daemon.database, pubkeys[: min(IN_TROUBLE * 2, len(pubkeys) // 2)], now)
             url = f"{crowd.api_url}/login-links"
             link = await browser.post(url, headers={"Authorization": admin.authorization(url, "POST")})
-            (await browser.post(link.json()["data"]["url"], headers={"Origin": crowd.api_url})).raise_for_status()
+            (
+                await browser.post(link.json()["data"]["url"], headers={"Origin": crowd.api_url})
+            ).raise_for_status()
             await daemon.rest(REPORT_COPIES)
             yield browser
 
@@ -103,10 +109,12 @@ def _history(now: int) -> Iterator[object]:
         state = {"plan": plan, "status": "active"}
         yield r.Activity(UNNUMBERED, PUBKEY, since, "activate_relay", "relay", f"{TAG}-{plan}", state)
     yield r.Quote(TAG, PUBKEY, invoice_id, "auto", "lnbc", 3000, 30_000, "100000", since, since, None)
-    yield Document(invoice_id, "invoice", PUBKEY, invoice_id, since, "usd", {}, {}, [], [], 3000, number=f"N{TAG}")
+    yield Document(
+        invoice_id, "invoice", PUBKEY, invoice_id, since, "usd", {}, {}, [], [], 3000, number=f"N{TAG}"
+    )
     yield Reversal(f"re_{TAG}", PUBKEY, invoice_id, "refund", 100, "succeeded", since)
     yield Statement(f"st_{TAG}", PUBKEY, month_start(since), "closed", [], [], 0, 0, 0, 0, since, [])
-    yield AdminAction(UNNUMBERED, since, "cli:root", "give_credit", {"tenant": PUBKEY})
+    yield AdminAction(UNNUMBERED, since, "cli:root", "give_credit", {"tenant": PUBKEY}, PUBKEY)
 
 
 def _make_trouble(database: sqlite3.Connection, pubkeys: Sequence[str], now: int) -> None:

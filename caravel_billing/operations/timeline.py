@@ -29,7 +29,7 @@ class TimelineEntry:
 
 def read_timeline(tx: Tx, tenant: r.Tenant, currency: str) -> list[TimelineEntry]:
     notices = tx.find(r.Notice, r.notices.c.recipient == tenant.pubkey, r.notices.c.kind != "alert")
-    actions = tx.find(AdminAction, security_log.c.details["tenant"].as_string().in_(tenant.keys))
+    actions = tx.find(AdminAction, security_log.c.tenant.in_(tenant.keys))
     entries = [
         *(_activity(each, currency) for each in tx.of_tenant(r.Activity, tenant.pubkey)),
         *map(

@@ -366,6 +366,9 @@ invoices = table(
     Invoice,
     index("invoices_by_tenant", "tenant", "created_at"),
     index("invoices_by_status", "status", "id"),
+    # Without this, SQLite would look for one tenant's open invoices among everyone's.
+    index("invoices_by_tenant_and_status", "tenant", "status", "created_at"),
+    index("invoices_by_customer", "customer"),
     index("invoices_by_age", "created_at", "id"),
     index("invoices_by_status_and_age", "status", "created_at", "id"),
 )

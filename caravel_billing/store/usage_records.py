@@ -190,5 +190,6 @@ statements = table(
     Statement,
     index("statements_by_tenant", "tenant", "month"),
     index("statements_by_month", "month", "state", "tenant"),
+    index("statements_held", "id", where="state = 'held'"),
     index("statements_waiting", "state", "tenant", where="state IN ('issued', 'held')"),
 )

@@ -62,9 +62,10 @@ class AdminAction:
     admin: str
     action: str
     details: dict[str, Any]
+    tenant: str | None = None  # the one that `details` names
 
 
-security_log = table("security_log", AdminAction, serial=True)
+security_log = table("security_log", AdminAction, index("security_log_by_tenant", "tenant"), serial=True)
 
 
 @dataclass(frozen=True, slots=True)

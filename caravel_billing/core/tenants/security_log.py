@@ -10,5 +10,6 @@ log = structlog.get_logger()
 
 def record(tx: Tx, /, admin: str, action: str, **details: object) -> None:
     """`admin` is a pubkey, or `cli:USER` for a command."""
-    tx.add(AdminAction(UNNUMBERED, tx.now, admin, action, details))
+    tenant = details.get("tenant")
+    tx.add(AdminAction(UNNUMBERED, tx.now, admin, action, details, str(tenant) if tenant else None))
     tx.after_commit.append(lambda: log.warning("security", admin=admin, action=action, **details))
