@@ -165,3 +165,21 @@ def test_a_dm_with_any_other_letter_in_it_is_no_command(before, command, after, 
     assert parse_command(before + letter + command + after) is None
     assert parse_command(before + command + after + letter) is None
     assert parse_command(before) in (None, "pay", "status", "login", "help")
+
+
+@seeded
+@given(st.integers(0, 10**11), st.sampled_from(["{}", "{:,}", "{:,} sats", " {} SAT ", "{}sats"]))
+def test_sats_are_read_however_they_are_written(sats, spelling):
+    assert (
+        parse_amount(spelling.format(sats), "sat") == parse_amount(format_amount(sats, "sat"), "sat") == sats
+    )
+    assert parse_amount(f"{sats // 1000}.{sats % 1000:03}k", "sat") == sats
+
+
+@seeded
+@given(mistyped("2,100 sats") | mistyped("21.5k") | st.text("0123456789,.k ", max_size=9))
+def test_an_amount_in_sats_is_what_was_typed_or_our_own_error(text):
+    with suppress(InvalidInput):
+        sats = parse_amount(text, "sat")
+        digits = "".join(each for each in text if each in "0123456789.")
+        assert sats == Decimal(digits) * (1000 if "k" in text.lower() else 1)

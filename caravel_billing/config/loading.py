@@ -9,12 +9,12 @@ from typing import Any
 from pydantic import SecretStr, ValidationError
 
 from caravel_billing.base.errors import ConfigError
+from caravel_billing.base.validation import dotted
 from caravel_billing.config import checks, validation_errors
 from caravel_billing.config.currency import validated
 from caravel_billing.config.environment import overrides
 from caravel_billing.config.sections import Config
 from caravel_billing.config.text import line_of, parse_toml, read_text
-from caravel_billing.config.validation_errors import dotted
 
 UNIT_DATABASE_URL = "sqlite:////var/lib/caravel-billing/billing.db"
 

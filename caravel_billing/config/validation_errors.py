@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from caravel_billing.base.validation import dotted, what_is_wrong
 from caravel_billing.config import checks
 from caravel_billing.config.currency import validated
 from caravel_billing.config.sections import Config, Section
@@ -45,7 +46,7 @@ def _describe(fault: ErrorDetails) -> str:
         return f"{key} must be a section of keys, not a single value"
     if fault["type"] == "tuple_type":
         return f"{key} must be a list: write [...], or [[{key}]] above each table"
-    reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "must", 1)
+    reason = what_is_wrong(fault)
     return f"{key} {reason}" if reason.startswith(("is ", "must ", "has ")) else f"{key}: {reason}"
 
 
@@ -67,9 +68,3 @@ def known_keys(model: type[Section], prefix: tuple[str, ...] = ()) -> Iterator[t
         for inner in (field.annotation, *typing.get_args(field.annotation)):
             if isinstance(inner, type) and issubclass(inner, Section):
                 yield from known_keys(inner, (*prefix, name))
-
-
-def dotted(location: Location) -> str:
-    # A secret pasted where a key belongs must not be repeated.
-    names = [part if isinstance(part, int) or len(part) <= 28 else f"{part[:6]}..." for part in location]
-    return "".join(f"[{name}]" if isinstance(name, int) else f".{name}" for name in names).lstrip(".")

@@ -14,6 +14,7 @@ from starlette.routing import Route
 from caravel_billing.base.clock import DAY
 from caravel_billing.base.errors import BillingError, InvalidInput, NotFound, Refused
 from caravel_billing.base.money import SATS_PER_BITCOIN
+from caravel_billing.base.validation import describe_problems
 from caravel_billing.sandbox.dialects import DIALECTS
 from caravel_billing.sandbox.installation import Installation
 from caravel_billing.sandbox.lightning import OPERATOR
@@ -143,10 +144,7 @@ async def _read(request: Request, shape: type[B]) -> B:
     try:
         return shape.model_validate(fields)
     except ValidationError as error:
-        faults = [
-            f"{'.'.join(map(str, fault['loc'])) or 'body'}: {fault['msg']}." for fault in error.errors()
-        ]
-        raise InvalidInput(" ".join(faults)) from None
+        raise InvalidInput(describe_problems(error.errors(), "The body")) from None
 
 
 async def _refuse(request: Request, error: Exception) -> JSONResponse:

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
 
 from caravel_billing.base.errors import InvalidInput
 from caravel_billing.base.keys import parse_pubkey
-from caravel_billing.base.validation import describe_problems, storable
+from caravel_billing.base.validation import WITHOUT_CONTROLS, describe_problems, storable
 from caravel_billing.config import Config
 from caravel_billing.core.tenants.relays import MAX_ERROR_CHARS, RelayReport, report_relay
 from caravel_billing.core.usage.reports import store_reports
@@ -18,7 +18,7 @@ MAX_SEQ = 2**62  # holds a time in nanoseconds, and fits a 64-bit column with ro
 MAX_TIME = 253_402_300_799  # the end of the year 9999
 MAX_REASONS = 20
 
-_Name = Annotated[str, Field(max_length=256, pattern=r"^\P{Cc}*$")]
+_Name = Annotated[str, Field(max_length=256, pattern=WITHOUT_CONTROLS)]
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,7 @@ from caravel_billing.web import (
 from caravel_billing.web.cors import Cors
 from caravel_billing.web.documents import routes as documents
 from caravel_billing.web.middleware import answering_errors, capping_bodies
+from caravel_billing.web.openapi import completed
 from caravel_billing.web.pages.rendering import Dress
 from caravel_billing.web.pay.shown_quotes import QuoteFetcher
 from caravel_billing.web.rate_limits import limiting_rates
@@ -76,9 +77,7 @@ class _App(FastAPI):
         await (route or super().__call__)(scope, receive, send)
 
     def openapi(self) -> dict[str, Any]:
-        document = super().openapi()
-        document["paths"] |= {webhook.PATH: webhook.OPENAPI_PATH, **gate.OPENAPI_PATHS}
-        return document
+        return self.openapi_schema or completed(super().openapi())
 
 
 def build_app(

@@ -94,7 +94,8 @@ def _describe_request(error: RequestValidationError) -> str:
     first = error.errors()[0]
     if first["type"] == "json_invalid":
         return f"The body is not valid JSON, from character {first['loc'][-1]} on."
-    return describe_problems(error.errors())
+    # The first part of each location says where it is: the body, the query, a header or the path.
+    return describe_problems([each | {"loc": each["loc"][1:]} for each in error.errors()], "The body")
 
 
 def _headers_for(error: BillingError) -> Mapping[str, str]:

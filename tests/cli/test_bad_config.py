@@ -29,7 +29,7 @@ FAULTS = [
     ("billing.grace", 7, "billing.grace is not a duration"),
     ("billing.grace", "0s", 'billing.grace must be at least "1s"'),
     ("billing", "usd", "billing must be a section"),
-    ("server.port", 70000, "server.port must be less than or equal to 65535"),
+    ("server.port", 70000, "server.port must be at most 65535"),
     ("server.public_url", "billing.example.com", "server.public_url is not a web address"),
     ("stream.relays", ["wss://relay.example.com"], "stream.platform_pubkeys is empty"),
     ("plans", TWINS, "plans: small and large have the same stripe_price_id"),

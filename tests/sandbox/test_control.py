@@ -15,7 +15,7 @@ from tests.stream.receiver import receiving
 BAD_REQUESTS = [
     ("POST", "/wallets", "", 400, "JSON object with balance_sats"),
     ("POST", "/wallets", "[1]", 400, "JSON object"),
-    ("POST", "/wallets", "{}", 422, "balance_sats: Field required"),
+    ("POST", "/wallets", "{}", 422, "balance_sats is missing"),
     ("POST", "/wallets", '{"balance_sats": -1}', 422, "balance_sats"),
     ("POST", "/wallets", '{"balance_sats": true}', 422, "balance_sats"),
     ("POST", "/wallets", '{"balance_sats": 1, "behaviour": "rude"}', 422, "one of ok, silent"),

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from caravel_billing.base.clock import DAY, MINUTE
 from caravel_billing.base.errors import InvalidInput
-from caravel_billing.base.validation import describe_problems, storable
+from caravel_billing.base.validation import WITHOUT_CONTROLS, describe_problems, storable
 from caravel_billing.config import Config
 from caravel_billing.config.values import Quantity
 from caravel_billing.core.tenants.transfers import present_key
@@ -26,7 +26,7 @@ MAX_AGE_SECONDS = 90 * DAY
 KEEP_SECONDS = MAX_AGE_SECONDS + 32 * DAY  # so that a month is whole while a report can still be dated in it
 CLOCK_SLACK_SECONDS = MINUTE
 
-_Name = Annotated[str, Field(min_length=1, max_length=256, pattern=r"^\P{Cc}*$")]
+_Name = Annotated[str, Field(min_length=1, max_length=256, pattern=WITHOUT_CONTROLS)]
 
 
 class Report(BaseModel):
@@ -106,7 +106,7 @@ def _parse(raw: object) -> Report | str:
     try:
         return Report.model_validate(raw)
     except ValidationError as error:
-        return storable(describe_problems(error.errors()))
+        return describe_problems(error.errors(), "A report")
 
 
 def _objection(config: Config, known: dict[str, Relay], report: Report, now: int) -> str | None:
