@@ -65,3 +65,12 @@ def test_bad_input_is_refused_with_the_reason_and_credits_nothing(cli, data):
             outcome = cli(*command, *args)
             assert (outcome.code, reason in outcome.err) == (code, True), outcome.err
     assert data("credit", "show", PUBKEY)["total"] == 0
+
+
+def test_a_correction_has_a_sign_a_dry_run_and_a_key(cli, data):
+    up, down = (("credit", "correct", PUBKEY, amount, "--reason", "A slip") for amount in ("$5", "-1.50"))
+    assert "from $0.00 to $5.00" in cli(*up, "--dry-run").out
+    assert "they hold $0.00" in cli(*down).err
+    for _ in range(2):
+        assert (cli(*up, "--key", "up").code, cli(*down, "--key", "down").code) == (0, 0)
+    assert data("credit", "show", PUBKEY)["total"] == 350

@@ -80,7 +80,9 @@ class Books:
         world, tenant = self.world, self.player.pubkey
         notes, disputes = await world.credit_notes(tenant), await world.disputes(tenant)
         for invoice in invoices:
-            self._read_invoice(invoice, invoices, given_back(world, invoice, notes, disputes))
+            back = given_back(world, invoice, notes, disputes)
+            self._read_invoice(invoice, invoices, back + self._refunded_elsewhere(invoice, back))
+        self._add_forgiven_rests(invoices)
         for change in await world.balance_changes(tenant):
             if reference(change).startswith("period:"):
                 self._add_with_tax(self._named(reference(change)), change["amount"])
@@ -96,6 +98,28 @@ class Books:
                 self._add_with_tax(
                     self._named(entry.source), -amount if entry.to_account == "cash" else amount
                 )
+
+    def _refunded_elsewhere(self, invoice, back):
+        """By an admin. What went to the balance leaves it again if Stripe returns the same money."""
+        sums = Counter()
+        for _, invoice_id, amount, to in self.player.refunds:
+            sums[to] += amount * (invoice_id == invoice["id"] and to != "card")
+        if back:
+            self.extras += min(sums["balance"], max(0, back + sums.total() - invoice["total"]))
+        return sums.total()
+
+    def _add_forgiven_rests(self, invoices):
+        """The days that are left of a forgiven period are forgiven at the price that it billed."""
+        forgiven = [x for x in invoices if x["id"] in self.player.forgiven and x["status"] == "void"]
+        lines = [line for each in forgiven for line in lines_of(self.world, each) if not reference(line)]
+        opening = [x for x in lines if self._details(x) and not self._details(x)["proration"]]
+        for period in (each for each in self.periods if each.resumes):
+            bought = period
+            while bought.resumes:
+                bought = bought.resumes
+            price = sum(x["amount"] for x in opening if self._period_of(x, "forgiven") == bought)
+            if rest := Fraction(price * (period.due_end - period.start), period.length):
+                self.charges[period].append(Charge(rest, "forgiven", period.start, is_correction=False))
 
     def _add_with_tax(self, period, amount):
         """A correction bears the tax of the lines that it corrects. Resumed days were bought earlier."""

@@ -22,6 +22,7 @@ from tests.simulation import invariants
 from tests.simulation.bans_and_keys import BansAndKeys
 from tests.simulation.charges import TAX_PERCENT
 from tests.simulation.judge import judge
+from tests.simulation.money_actions import MoneyActions
 from tests.simulation.offers import Offers
 from tests.simulation.others import Others
 from tests.simulation.own_books import OwnBooksWorld
@@ -88,6 +89,9 @@ class Player:
     intervals: list[tuple] = field(default_factory=list)  # when they chose which
     graces: list[tuple] = field(default_factory=list)  # from when, and until when
     earlier_keys: list[str] = field(default_factory=list)
+    refunds: list[tuple] = field(default_factory=list)  # an admin's: when, the invoice, how much and where to
+    forgiven: set[str] = field(default_factory=set)  # invoices
+    promises: list[tuple] = field(default_factory=list)  # when they were forgiven, and when more is due
 
 
 def catalog(setup, prices, offers):
@@ -109,6 +113,7 @@ async def run_history(seed, database_url, story=None):
         await history.play()
         await invariants.check_at_rest(world, history.players, history.prices)
         await history.bans_and_keys.check()
+        await history.money_actions.check()
         findings = await invariants.own_findings(world)
         await history.end_every_subscription()
         for player in history.players:
@@ -123,6 +128,7 @@ class History:
     def __init__(self, world, setup, offers, seed, story):
         self.world, self.setup, self.random, self.story = world, setup, Random(f"history {seed}"), story
         self.others = Others(self, Random(f"others {seed}"))
+        self.money_actions = MoneyActions(self, seed)
         self.offers, self.has_own_books = offers, "advance" in offers.kinds
         if offers.kinds:
             self.others.kinds = []
@@ -156,6 +162,7 @@ class History:
             await self.others.maybe_act()
             await self.offers.maybe_act(self)
             await self.bans_and_keys.maybe_act()
+            await self.money_actions.maybe_act()
             await invariants.check_always(world, self.players)
         await world.advance_to(ends_at)
         world.chances.clear()

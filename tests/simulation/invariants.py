@@ -195,7 +195,7 @@ async def _the_ledger_agrees_with_itself_and_with_stripe(world, tenant):
         amount = Fraction(entry.amount_microcents, MICROCENTS)
         summed.update({entry.from_account: -amount, entry.to_account: amount})
         unserved += amount * entry.source.startswith("unserved:")
-        if entry.source.startswith("period:"):
+        if entry.source.startswith(("period:", "refunded_twice:")):
             taken_back += max(0, -amount if entry.to_account == "cash" else amount)
     assert balances == summed
     assert all(left >= 0 for account, left in balances.items() if account.startswith("cpn_"))

@@ -64,7 +64,11 @@ async def _paid_or_owed(world, player):
     if world.config.mode.uses_stripe:
         left += await world.stripe_credit(player.pubkey) - await _moved_by_others(world, player)
     owed = sum(each["amount_remaining"] for each in await world.invoices(player.pubkey, "open"))
-    owed += sum(each.amount_remaining for each in await _own_invoices(world, player) if each.status != "paid")
+    owed += sum(
+        each.amount_remaining
+        for each in await _own_invoices(world, player)
+        if each.status in ("open", "closed")
+    )
     return await world.paid_by_card(player.pubkey) + by_lightning + player.given - left + owed
 
 
@@ -94,7 +98,7 @@ async def _billed_for_usage(world, player):
     """What it drew from the balance or gave back, and its statements before coupons."""
     balances = await _theirs(world, Balance, player)
     drawn = sum(each.microcents for each in balances if each.account in ("usage", "billed_usage"))
-    void = {each["id"] for each in await world.invoices(player.pubkey, "void")}
+    void = {each["id"] for each in await world.invoices(player.pubkey, "void")} | player.forgiven
     stated = sum(
         each.total * (each.state == "invoiced") + sum(coupon["amount"] for coupon in each.coupons)
         for each in await _theirs(world, Statement, player)
@@ -128,7 +132,7 @@ async def _judge_windows(world, player, service):
         )
         least, most = service.worth_by_the_hour(window)
         require(least <= billed <= most, "a window costs what it was worth", billed, least, most, window)
-        total += billed
+        total += billed * all(each.status != "void" for each in invoices if each.period_start == start)
     _judge_time_outside(world, service, windows)
     return total
 
@@ -150,7 +154,7 @@ async def _judge_subscriptions(world, player, service, activities):
         if first and first["status"] == "void" and not has_bounced(world, player, first):
             _judge_free_start(world, player, service, period, charges[period], first)
             continue
-        _judge_period(service, period, charges[period])
+        _judge_period(service, period, charges[period], player.refunds)
         paid_at = first["status_transitions"]["paid_at"] if first else period.start
         _judge_trust(world, service, period, charges[period], since=paid_at or period.end)
     _judge_time_outside(world, service, periods)
@@ -198,7 +202,7 @@ def _kept(charges):
     return sum((+by_invoice).values())
 
 
-def _judge_period(service, period, charges):
+def _judge_period(service, period, charges, refunds):
     """With nothing void or unpaid, it costs its worth, to within a cent for each line."""
     least, most = service.worth(period)
     forgiven, ended = (
@@ -209,6 +213,8 @@ def _judge_period(service, period, charges):
     unpaid, paid = _sum(charges, "open", before=ended), _sum(charges, "paid", before=period.end)
     back = _sum(charges, "given back")
     floor = max(least - max(forgiven, 0) - back, min(least, paid) + unpaid)
+    if any(at >= period.end and id in {each.invoice for each in charges} for at, id, _, _ in refunds):
+        floor = max(0, least - max(forgiven, 0) - back)  # an admin's refund leaves credit that was spent
     # What was billed before a void stands, as far as it was earned; and a debt stands until it is paid.
     voided_at = max([period.end, *(each.voided_at for each in charges if each.state == "forgiven")])
     ceiling = max(0, most - forgiven, min(most, _sum(charges, "paid", "open", before=voided_at + 1)))

@@ -51,6 +51,10 @@ ACCESS = {
     "GET /tenants/{pubkey}/deposits": OWNER,
     "POST /tenants/{pubkey}/deposits": OWNER,
     "POST /tenants/{pubkey}/gifts": ADMIN,
+    "POST /tenants/{pubkey}/corrections": ADMIN,
+    "POST /tenants/{pubkey}/forgive": (401, 403, 403, 400),  # nothing is due
+    "POST /tenants/{pubkey}/lift-dispute": (401, 403, 403, 400),  # they have no dispute
+    "POST /invoices/{id}/refunds": (401, 403, 403, 400),  # it is unpaid
     "GET /tenants/{pubkey}/estimate": OWNER,
     "GET /tenants/{pubkey}/pools": OWNER,
     "POST /usage": ADMIN,
@@ -135,8 +139,10 @@ def prepare(world, owner, invoice_id):
             return {"name": host}, {}
         if template == "/usage":
             return params, {"reports": []}
-        if template.endswith(("/deposits", "/gifts")):
-            return params, {"amount": 100, "reason": "Thanks"}
+        if template.endswith(
+            ("/deposits", "/gifts", "/corrections", "/forgive", "/lift-dispute", "/refunds")
+        ):
+            return params, {"amount": 100, "reason": "Thanks", "to": "balance"}
         plan = "basic" if template == "/checkout" else "free"
         return params, {"tenant": owner.pubkey, "subdomain": next(names), "plan": plan}
 

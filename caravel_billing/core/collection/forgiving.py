@@ -61,6 +61,7 @@ def forgive(tx: Tx, config: Config, account: Account, plan: Forgiveness) -> None
     activity.record(tx, pubkey, "debt_forgiven", "tenant", pubkey, amount=plan.amount, invoices=ids)
     notify(tx, pubkey, "forgiven", tx.new_id(), amount=plan.amount, due_at=plan.due_at)
     if plan.is_served and tenant.suspended_at is not None:
+        tx.change(Tenant, pubkey, suspension_cause="overdue")  # the one that a payment ends
         dunning.restore(tx, config, pubkey)
     if first := plan.first:
         _end_unpaid_subscription(tx, tenant)

@@ -45,7 +45,9 @@ class Standing:
             if self.is_paused
             else closed.worth,
             self.charges,
-            credited=closed.credited + closed.credited_in_cash - self.spent_credit,
+            credited=closed.credited
+            + closed.credited_in_cash
+            - min(self.spent_credit, max(0, self.charges.kept)),
             returned_to_coupons=sum(closed.returned.values()),
         )
         return replace(found, difference=min(0, found.difference)) if self.is_old else found

@@ -4,20 +4,17 @@ from dataclasses import dataclass, replace
 
 from sqlalchemy import update
 
-from caravel_billing.base.errors import InvalidInput, Refused
+from caravel_billing.base.errors import Refused
 from caravel_billing.base.host_names import full_host
-from caravel_billing.base.validation import one_line
 from caravel_billing.config import Config
 from caravel_billing.core.tenants import names, security_log
 from caravel_billing.core.tenants.notify import notify
 from caravel_billing.core.tenants.relay_changes import locked
 from caravel_billing.core.tenants.relays import announce, get_relay, record_activity, save_relay
-from caravel_billing.operations.actions.action import StoredAction
+from caravel_billing.operations.actions.action import StoredAction, checked_reason
 from caravel_billing.store.name_records import HostName, host_names
 from caravel_billing.store.records import Relay
 from caravel_billing.store.transaction import Tx
-
-MAX_REASON_CHARS = 500
 
 
 @dataclass(frozen=True)
@@ -26,7 +23,7 @@ class Ban(StoredAction):
     reason: str
 
     def describe(self, tx: Tx, config: Config) -> str:
-        reason, relay = self._reason(), get_relay(tx, self.relay)
+        reason, relay = checked_reason(self.reason), get_relay(tx, self.relay)
         if relay.banned_at is not None:
             return f"{relay.subdomain} is banned already, so nothing changes."
         says = [f"{relay.subdomain} is banned: it is switched off, and only an unban lets it back."]
@@ -39,21 +36,13 @@ class Ban(StoredAction):
         return " ".join([*says, f"The platform is told, and the tenant gets a DM with the reason: {reason}"])
 
     def store(self, tx: Tx, config: Config, admin: str) -> None:
-        reason, relay = self._reason(), locked(tx, self.relay)
+        reason, relay = checked_reason(self.reason), locked(tx, self.relay)
         if relay.banned_at is None:
             banned = replace(relay, banned_at=tx.now, ban_reason=reason)
             announce(
                 tx, config, "deactivate_relay", save_relay(tx, config, "deactivate_relay", relay, banned)
             )
             security_log.record(tx, admin, "ban_relay", tenant=relay.tenant, relay=relay.id, reason=reason)
-
-    def _reason(self) -> str:
-        reason = one_line(self.reason)
-        if not 0 < len(reason) <= MAX_REASON_CHARS:
-            raise InvalidInput(
-                f"A ban needs a reason, of up to {MAX_REASON_CHARS} characters.", code="invalid-reason"
-            )
-        return reason
 
 
 @dataclass(frozen=True)
