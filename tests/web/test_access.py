@@ -7,8 +7,9 @@ import pytest
 from caravel_billing.sandbox.people import Person
 from caravel_billing.store.order_records import Order
 from caravel_billing.store.work_records import AdminAction
+from tests.stories import bill_by_hand, subscriber
 from tests.web.conftest import refusal
-from tests.world import BAD_CARD, pubkey_of, secret_of
+from tests.world import BAD_CARD, GOOD_CARD, pubkey_of, secret_of
 
 pytestmark = pytest.mark.config({"billing.payment_first": True, "addons": [{"id": "search", "amount": 900}]})
 
@@ -52,9 +53,9 @@ ACCESS = {
     "POST /tenants/{pubkey}/deposits": OWNER,
     "POST /tenants/{pubkey}/gifts": ADMIN,
     "POST /tenants/{pubkey}/corrections": ADMIN,
-    "POST /tenants/{pubkey}/forgive": (401, 403, 403, 400),  # nothing is due
-    "POST /tenants/{pubkey}/lift-dispute": (401, 403, 403, 400),  # they have no dispute
-    "POST /invoices/{id}/refunds": (401, 403, 403, 400),  # it is unpaid
+    "POST /tenants/{pubkey}/forgive": ADMIN,
+    "POST /tenants/{pubkey}/lift-dispute": ADMIN,
+    "POST /invoices/{id}/refunds": ADMIN,
     "GET /tenants/{pubkey}/estimate": OWNER,
     "GET /tenants/{pubkey}/pools": OWNER,
     "POST /usage": ADMIN,
@@ -139,10 +140,16 @@ def prepare(world, owner, invoice_id):
             return {"name": host}, {}
         if template == "/usage":
             return params, {"reports": []}
-        if template.endswith(
-            ("/deposits", "/gifts", "/corrections", "/forgive", "/lift-dispute", "/refunds")
-        ):
-            return params, {"amount": 100, "reason": "Thanks", "to": "balance"}
+        if template.endswith(("/deposits", "/gifts", "/corrections")):
+            return params, {"amount": 100, "reason": "Thanks"}
+        if template.endswith(("/forgive", "/lift-dispute", "/refunds")):
+            cards = {"forgive": GOOD_CARD, "lift-dispute": "pm_card_createDispute", "refunds": GOOD_CARD}
+            tenant, _ = await subscriber(world, card=cards[template.rpartition("/")[2]])
+            if template.endswith("/forgive"):
+                await world.add_card(tenant, BAD_CARD)
+                await bill_by_hand(world, tenant, 500)
+            params = {"pubkey": tenant, "id": (await world.invoices(tenant))[0]["id"]}
+            return params, {"amount": 100, "reason": "Thanks", "to": "card"}
         plan = "basic" if template == "/checkout" else "free"
         return params, {"tenant": owner.pubkey, "subdomain": next(names), "plan": plan}
 

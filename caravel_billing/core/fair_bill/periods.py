@@ -38,6 +38,11 @@ class Standing:
     spent_credit: int = 0  # that they had spent before an admin's refund, which therefore leaves it to them
 
     @property
+    def credit_left(self) -> int:
+        """Like any credit, it comes only out of money that we kept."""
+        return min(self.spent_credit, max(0, self.charges.kept))
+
+    @property
     def comparison(self) -> Comparison:
         closed = self.closed
         found = comparison.compare(
@@ -45,9 +50,7 @@ class Standing:
             if self.is_paused
             else closed.worth,
             self.charges,
-            credited=closed.credited
-            + closed.credited_in_cash
-            - min(self.spent_credit, max(0, self.charges.kept)),
+            credited=closed.credited + closed.credited_in_cash - self.credit_left,
             returned_to_coupons=sum(closed.returned.values()),
         )
         return replace(found, difference=min(0, found.difference)) if self.is_old else found

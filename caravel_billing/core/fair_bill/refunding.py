@@ -27,9 +27,11 @@ def effect_on_credit(tx: Tx, config: Config, invoice: Invoice, amount: int) -> C
     funds, effect = read_funds(tx, invoice.tenant), CreditEffect()
     for before, after in _standings(tx, config, invoice, amount):
         closed = before.closed
-        settled = closed.credited + closed.credited_in_cash if before.is_old else before.spent_credit
+        settled = closed.credited + closed.credited_in_cash if before.is_old else before.credit_left
         effect.left_with_them += _with_tax(before, max(0, settled))
-        if (lost := max(0, after.comparison.difference) - max(0, before.comparison.difference)) <= 0:
+        lost = max(0, after.comparison.difference) - max(0, before.comparison.difference)
+        lost -= before.credit_left - after.credit_left  # that is counted above
+        if lost <= 0:
             continue
         with_tax = _with_tax(before, lost)
         held = max(0, min(with_tax, funds.cash + funds.stripe_credit - effect.taken_back))

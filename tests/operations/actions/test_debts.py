@@ -6,6 +6,7 @@ from caravel_billing.base.clock import DAY, HOUR
 from caravel_billing.base.errors import InvalidInput, Refused, Unavailable
 from caravel_billing.core.collection.quotes import manual_quote
 from caravel_billing.operations.actions.debts import CorrectBalance, Forgive, LiftDispute
+from caravel_billing.operations.actions.grace import Grace
 from caravel_billing.store.records import Invoice
 from tests.core.dashboard.acting import MID_JUNE, paid_june_by_card, switch_off_at
 from tests.core.fair_bill.openings import (
@@ -165,3 +166,13 @@ async def test_lifting_a_dispute_serves_them_again_and_leaves_that_card_alone(wo
         2500,
     )
     assert (await logged(world), len(await world.stored(Invoice))) == (["lift_dispute"], 2)
+
+
+@WITH_OR_WITHOUT_STRIPE
+async def test_a_debt_that_is_forgiven_during_grace_is_not_billed_with_the_next_renewal(world, mode):
+    tenant = await owing_june(world, 10)
+    await do(world, Grace(tenant, JUNE + 20 * DAY))
+    await world.advance(days=2)
+    assert "before 4 July 2027" in await says(world, Forgive(tenant, "Why"))
+    await do(world, Forgive(tenant, "Why"))
+    await assert_next_invoice(world, tenant, JULY + 3 * DAY, 2500)
