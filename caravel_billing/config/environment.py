@@ -4,8 +4,8 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
+from caravel_billing.base.validation import dotted
 from caravel_billing.config.text import read_text
-from caravel_billing.config.validation_errors import dotted
 
 SHORT_NAMES = {
     "STRIPE_SECRET_KEY": ("stripe", "secret_key"),
