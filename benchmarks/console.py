@@ -104,7 +104,7 @@ async def _signed_in(folder: Path, pubkeys: Sequence[str]) -> AsyncIterator[http
 
 def _history(now: int) -> Iterator[object]:
     """What the console reads of each tenant, beyond the model's rows."""
-    since, invoice_id = add_months(now, -2), f"in_0{TAG}"
+    since, invoice_id = add_months(now, -2) + DAY, f"in_0{TAG}"
     for plan in seeding.PLANS:
         state = {"plan": plan, "status": "active"}
         yield r.Activity(UNNUMBERED, PUBKEY, since, "activate_relay", "relay", f"{TAG}-{plan}", state)
