@@ -107,7 +107,7 @@ def _history(now: int) -> Iterator[object]:
     since, invoice_id = add_months(now, -2) + DAY, f"in_0{TAG}"
     for plan in seeding.PLANS:
         state = {"plan": plan, "status": "active"}
-        yield r.Activity(UNNUMBERED, PUBKEY, since, "activate_relay", "relay", f"{TAG}-{plan}", state)
+        yield r.Activity(UNNUMBERED, PUBKEY, since, "update_relay", "relay", f"{TAG}-{plan}", state)
     yield r.Quote(TAG, PUBKEY, invoice_id, "auto", "lnbc", 3000, 30_000, "100000", since, since, None)
     yield Document(
         invoice_id, "invoice", PUBKEY, invoice_id, since, "usd", {}, {}, [], [], 3000, number=f"N{TAG}"

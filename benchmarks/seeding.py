@@ -94,7 +94,8 @@ def _model(subscription: r.Subscription, now: int) -> Iterator[object]:
 def _relay(plan: str, item_id: str, since: int, now: int) -> Iterator[object]:
     name, yesterday = f"{TAG}-{plan}", (now - HOUR) // DAY * DAY - DAY
     yield r.Relay(name, PUBKEY, name, plan, since, stripe_subscription_item_id=item_id, synced=True)
-    yield r.Activity(UNNUMBERED, PUBKEY, since, "create_relay", "relay", name, {"plan": plan})
+    state = {"plan": plan, "status": "active"}
+    yield r.Activity(UNNUMBERED, PUBKEY, since, "create_relay", "relay", name, state)
     yield Reading(name, METER, yesterday, 5 * 2**30, {})
     yield Accrual(PUBKEY, yesterday, name, METER, RELAY_DAY_MICROCENTS, 1356, 24, yesterday, yesterday + DAY)
     charged = DAYS_CHARGED * RELAY_DAY_MICROCENTS
