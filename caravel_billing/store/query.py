@@ -1,44 +1,93 @@
-"""A SELECT that runs after every step of a pass, and so is worth compiling only once."""
+"""A statement that runs in every pass, and so is worth compiling only once."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+import sqlite3
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
-from sqlalchemy import Connection, Select
+from sqlalchemy import Connection, Delete, Exists, Insert, Select, Update
 from sqlalchemy.dialects import sqlite
+from sqlalchemy.exc import IntegrityError
 
+R = TypeVar("R")
+Params = Mapping[str, object]
+
+REMEMBERED_ROWS = 512
 _SQLITE = sqlite.dialect(paramstyle="named")
 
 
 class Query:
-    """On SQLite it goes straight to the driver: SQLAlchemy's part of a lookup costs most of the whole.
+    """On SQLite it goes straight to the driver: SQLAlchemy's part of a statement costs most of the whole.
 
-    Its parameters must be text or numbers, and never lists.
+    `columns` are those that an insert or update takes from its parameters. None may be a list for `IN`.
     """
 
-    def __init__(self, statement: Select[*tuple[Any, ...]]) -> None:
+    def __init__(
+        self, statement: Select[*tuple[Any, ...]] | Insert | Update | Delete, columns: Iterable[str] = ()
+    ) -> None:
         self.statement = statement
+        self._columns = list(columns)
 
-    def rows(self, connection: Connection, params: Mapping[str, object]) -> Sequence[Sequence[Any]]:
+    @property
+    def has_rows(self) -> Exists:
+        assert isinstance(self.statement, Select)
+        return self.statement.order_by(None).exists()
+
+    def rows(self, connection: Connection, params: Params) -> Sequence[Sequence[Any]]:
         if connection.dialect.name != _SQLITE.name:
             return connection.execute(self.statement, params).all()
-        sql, constants = self._compiled
-        found = connection.connection.execute(sql, {**constants, **params})
-        rows = [list(row) for row in found.fetchall()]
-        for position, convert in self._conversions:
-            for row in rows:
-                row[position] = convert(row[position])
-        return rows
+        return [self._decoded(row) for row in self._execute(connection, params).fetchall()]
+
+    def load(self, connection: Connection, record: Callable[..., R], params: Params) -> list[R]:
+        if connection.dialect.name != _SQLITE.name:
+            return [record(*row) for row in connection.execute(self.statement, params)]
+        return [_record_of(self, record, row) for row in self._execute(connection, params).fetchall()]
+
+    def run(self, connection: Connection, *each_params: Params) -> None:
+        """For a write that returns nothing."""
+        if connection.dialect.name != _SQLITE.name:
+            connection.execute(self.statement, list(each_params))
+        else:
+            for params in each_params:
+                self._execute(connection, params)
+
+    def _execute(self, connection: Connection, params: Params) -> sqlite3.Cursor:
+        sql, constants, encoders = self._compiled
+        values = {**constants, **params}
+        for name, encode in encoders:
+            values[name] = encode(values[name])
+        try:
+            driver: sqlite3.Connection = connection.connection.driver_connection  # type: ignore[assignment]
+            return driver.execute(sql, values)
+        except sqlite3.IntegrityError as error:
+            raise IntegrityError(sql, None, error) from None
+
+    def _decoded(self, row: Sequence[Any]) -> list[Any]:
+        values = list(row)
+        for position, decode in self._decoders:
+            values[position] = decode(values[position])
+        return values
 
     @functools.cached_property
-    def _compiled(self) -> tuple[str, dict[str, object]]:
-        compiled = self.statement.compile(dialect=_SQLITE)
-        constants = {name: bind.value for bind, name in compiled.bind_names.items() if not bind.required}
-        return compiled.string, constants
+    def _compiled(self) -> tuple[str, dict[str, object], list[tuple[str, Callable[[Any], Any]]]]:
+        compiled = self.statement.compile(dialect=_SQLITE, column_keys=self._columns)
+        binds = {name: bind for bind, name in compiled.bind_names.items()}
+        encoders = {name: x.type.dialect_impl(_SQLITE).bind_processor(_SQLITE) for name, x in binds.items()}
+        return (
+            compiled.string,
+            {name: bind.value for name, bind in binds.items() if not bind.required},
+            [(name, encode) for name, encode in encoders.items() if encode],
+        )
 
     @functools.cached_property
-    def _conversions(self) -> list[tuple[int, Callable[[Any], Any]]]:
+    def _decoders(self) -> list[tuple[int, Callable[[Any], Any]]]:
         """For the columns that SQLite has no type for, such as JSON and booleans."""
-        types = (column.type.dialect_impl(_SQLITE) for column in self.statement.selected_columns)
-        converters = (each.result_processor(_SQLITE, None) for each in types)
-        return [(position, convert) for position, convert in enumerate(converters) if convert]
+        types = (column.type.dialect_impl(_SQLITE) for column in self.statement.exported_columns)
+        decoders = (each.result_processor(_SQLITE, None) for each in types)
+        return [(position, decode) for position, decode in enumerate(decoders) if decode]
+
+
+@functools.lru_cache(REMEMBERED_ROWS)
+def _record_of(query: Query, record: Callable[..., Any], row: tuple[Any, ...]) -> Any:
+    """An account is read again after each step, and most of its rows are then as they were."""
+    return record(*query._decoded(row))

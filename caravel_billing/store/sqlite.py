@@ -87,13 +87,17 @@ class SqliteDatabase(Database):
             connection = self._connections[thread]
             driver = connection.connection
             try:
-                with connection.begin():
-                    for statement in self.OPENINGS[mode]:
-                        driver.execute(statement)
-                    return transaction(connection)
-            finally:
+                # By the driver itself: SQLAlchemy's own transaction stays open, and costs nothing more.
+                for statement in self.OPENINGS[mode]:
+                    driver.execute(statement)
+                result = transaction(connection)
+                driver.commit()
+                return result
+            except BaseException:
+                connection.rollback()  # which also forgets any savepoint
                 if driver.is_valid:
-                    driver.rollback()  # a commit that failed has left its transaction open
+                    driver.rollback()
+                raise
         except IntegrityError:
             raise
         except (DBAPIError, sqlite3.Error) as error:
@@ -105,7 +109,11 @@ class SqliteDatabase(Database):
         if not self.path.exists():
             os.close(os.open(self.path, os.O_CREAT | os.O_WRONLY, 0o600))
         connection = sqlite3.connect(
-            self.path, timeout=BUSY_TIMEOUT_SECONDS, isolation_level=None, check_same_thread=False
+            self.path,
+            timeout=BUSY_TIMEOUT_SECONDS,
+            isolation_level=None,
+            check_same_thread=False,
+            cached_statements=1024,
         )
         connection.execute("PRAGMA journal_mode=WAL")
         return connection

@@ -2,7 +2,7 @@
 
 import functools
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from random import Random
 from typing import Any, TypeVar
@@ -61,7 +61,13 @@ class Tx:
         return self.execute(statement, params).all()
 
     def load(self, record: Callable[..., R], statement: Executable | Query, params: Any = None) -> list[R]:
-        return [record(*row) for row in self.rows(statement, params)]
+        """Records may be shared between readers, so no list or dict in one is ever changed."""
+        if isinstance(statement, Query):
+            return statement.load(self.connection, record, params or {})
+        return [record(*row) for row in self.execute(statement, params)]
+
+    def run(self, query: Query, *each_params: Mapping[str, object]) -> None:
+        query.run(self.connection, *each_params)
 
     def pairs(self, statement: Executable | Query, params: Any = None) -> dict[Any, Any]:
         """Two columns, the first as the key."""
@@ -85,30 +91,31 @@ class Tx:
         )
 
     def of_tenant(self, record: type[R], pubkey: str) -> list[R]:
-        return self.find(record, TABLES[record].c.tenant == pubkey)
+        return self.load(record, _select_by_tenant(TABLES[record]), {"tenant": pubkey})
 
     def add(self, *records: object) -> None:
         """Inserts records of one type."""
         if records:
-            self.execute(_insert(TABLES[type(records[0])]), [_values(record) for record in records])
+            self.run(_insert(TABLES[type(records[0])]), *map(_values, records))
 
     def add_new(self, record: object) -> bool:
         """Inserts it unless a unique index already has its like; says whether it did."""
         statement = _insert_new(TABLES[type(record)], self.is_postgres)
-        return self.execute(statement, _values(record)).first() is not None
+        return bool(self.rows(statement, _values(record)))
 
     def add_all_new(self, records: Sequence[object], by: Column[Any] | None = None) -> set[Any]:
         """`add_new` for many of one type; gives the key, or else `by`, of each that was new."""
         if not records:
             return set()
         statement = _insert_new(TABLES[type(records[0])], self.is_postgres, None if by is None else by.name)
-        return set(self.execute(statement, [_values(record) for record in records]).scalars())
+        if self.is_postgres:  # in one round trip
+            return set(self.execute(statement.statement, list(map(_values, records))).scalars())
+        return {row[0] for record in records for row in self.rows(statement, _values(record))}
 
     def put_all(self, records: Sequence[object]) -> None:
         """Inserts records of one type, overwriting those that have their keys."""
         if records:
-            statement = _overwrite(TABLES[type(records[0])], self.is_postgres)
-            self.execute(statement, [_values(record) for record in records])
+            self.run(_overwrite(TABLES[type(records[0])], self.is_postgres), *map(_values, records))
 
     def append(self, record: object) -> None:
         """Inserts it last of all, under a lock, so that its serial id follows the order of commits."""
@@ -119,7 +126,7 @@ class Tx:
         self._last_writes.append(write)
 
     def change(self, record: type, key: object, /, **values: object) -> None:
-        self.execute(_update_by_key(TABLES[record]), {"_key": key, **values})
+        self.run(_update_by_key(TABLES[record], tuple(values)), {"_key": key, **values})
 
     def save(self, record: object) -> None:
         """Overwrites the stored record that has its key."""
@@ -174,8 +181,12 @@ def listed_rows(name: str, width: int, is_postgres: bool) -> list[ColumnElement[
 
 
 def _values(record: object) -> dict[str, Any]:
-    table = TABLES[type(record)]
-    return {c.name: getattr(record, c.name) for c in table.columns if c.autoincrement is not True}
+    return {name: getattr(record, name) for name in _written_columns(TABLES[type(record)])}
+
+
+@functools.cache
+def _written_columns(table: Table) -> tuple[str, ...]:
+    return tuple(c.name for c in table.columns if c.autoincrement is not True)
 
 
 # Building a statement costs more than running it, so the common ones are built once.
@@ -189,24 +200,31 @@ def _select_by_key(table: Table, lock: bool) -> Query:
 
 
 @functools.cache
-def _update_by_key(table: Table) -> Executable:
+def _select_by_tenant(table: Table) -> Query:
+    return Query(select(table).where(table.c.tenant == bindparam("tenant")).order_by(*table.primary_key))
+
+
+@functools.cache
+def _update_by_key(table: Table, columns: tuple[str, ...]) -> Query:
     (key,) = table.primary_key
-    return update(table).where(key == bindparam("_key"))
+    return Query(update(table).where(key == bindparam("_key")), columns)
 
 
 @functools.cache
-def _insert(table: Table) -> Executable:
-    return insert(table)
+def _insert(table: Table) -> Query:
+    return Query(insert(table), _written_columns(table))
 
 
 @functools.cache
-def _insert_new(table: Table, is_postgres: bool, by: str | None = None) -> Executable:
+def _insert_new(table: Table, is_postgres: bool, by: str | None = None) -> Query:
     returned = [table.c[by]] if by else table.primary_key
-    return dialect_insert(table, is_postgres).on_conflict_do_nothing().returning(*returned)
+    statement = dialect_insert(table, is_postgres).on_conflict_do_nothing().returning(*returned)
+    return Query(statement, _written_columns(table))
 
 
 @functools.cache
-def _overwrite(table: Table, is_postgres: bool) -> Executable:
+def _overwrite(table: Table, is_postgres: bool) -> Query:
     statement = dialect_insert(table, is_postgres)
     values = {c.name: statement.excluded[c.name] for c in table.columns if not c.primary_key}
-    return statement.on_conflict_do_update(index_elements=list(table.primary_key), set_=values)
+    upsert = statement.on_conflict_do_update(index_elements=list(table.primary_key), set_=values)
+    return Query(upsert, _written_columns(table))

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
-from sqlalchemy import ColumnElement, Executable, bindparam, case, func, literal, select, update
+from sqlalchemy import ColumnElement, bindparam, case, func, literal, select, update
 
 from caravel_billing.base.errors import BillingError
 from caravel_billing.store.query import Query
@@ -39,11 +39,12 @@ _FREE = work.c.lease.is_(None)
 # This lock keeps a claim out until the commit, so a successor reads all that its predecessor wrote.
 # Marks and renewals pass it.
 _HOLDER = Query(select(work.c.lease).where(_THIS).with_for_update(read=True, key_share=True))
-_TAKE = update(work).where(_THIS)
-_RELEASE = (
+_TAKE = Query(update(work).where(_THIS), ("lease", "lease_until_ms", "due_at_ms"))
+_RELEASE = Query(
     update(work)
     .where(_HELD)
-    .values(due_at_ms=_sooner(work.c.due_at_ms, bindparam("_due", type_=work.c.due_at_ms.type)))
+    .values(due_at_ms=_sooner(work.c.due_at_ms, bindparam("_due", type_=work.c.due_at_ms.type))),
+    ("lease", "lease_until_ms", "failures", "error"),
 )
 _CLAIMABLE = [
     Query(
@@ -64,14 +65,16 @@ _NEXT_DUE = Query(
 
 
 @functools.cache
-def _mark(is_postgres: bool) -> Executable:
+def _mark(is_postgres: bool) -> Query:
     (key,) = listed_rows("keys", 1, is_postgres)
     kind, due_at = bindparam("_kind", type_=work.c.kind.type), bindparam("_due", type_=work.c.due_at_ms.type)
     rows = select(kind, key, due_at, literal(0)).where(key.is_not(None))  # SQLite's upsert needs a WHERE
     statement = dialect_insert(work, is_postgres).from_select(["kind", "key", "due_at_ms", "failures"], rows)
     is_sooner = work.c.due_at_ms.is_(None) | (due_at < work.c.due_at_ms)
-    return statement.on_conflict_do_update(
-        index_elements=["kind", "key"], set_={"due_at_ms": due_at}, where=is_sooner
+    return Query(
+        statement.on_conflict_do_update(
+            index_elements=["kind", "key"], set_={"due_at_ms": due_at}, where=is_sooner
+        )
     )
 
 
@@ -81,7 +84,7 @@ def mark_due(tx: Tx, kind: str, keys: Iterable[str], at_ms: int | None = None) -
     # Sorted, so that two batches lock their rows in one order.
     rows = [[key] for key in sorted(set(keys))]
     if rows:
-        tx.execute(_mark(tx.is_postgres), {"keys": rows, "_kind": kind, "_due": due_at_ms})
+        tx.run(_mark(tx.is_postgres), {"keys": rows, "_kind": kind, "_due": due_at_ms})
         if due_at_ms <= tx.now_ms + POLL_MS:
             tx.signals.add(SIGNAL)
 
@@ -140,7 +143,7 @@ def claim_one(tx: Tx, kind: str, key: str, lease_ms: int) -> Lease | None:
 def _take(tx: Tx, kind: str, key: str, failures: int, lease_ms: int) -> Lease:
     lease = Lease(kind, key, tx.new_id(), failures)
     taken = {"lease": lease.token, "lease_until_ms": tx.now_ms + lease_ms, "due_at_ms": None}
-    tx.execute(_TAKE, {"_kind": kind, "_key": key, **taken})
+    tx.run(_TAKE, {"_kind": kind, "_key": key, **taken})
     return lease
 
 
@@ -161,9 +164,7 @@ def check_held(tx: Tx, lease: Lease) -> None:
 def release(tx: Tx, lease: Lease, due_at_ms: int | None, error: str | None = None) -> None:
     held = {"_kind": lease.kind, "_key": lease.key, "_token": lease.token, "_due": due_at_ms}
     failures = lease.failures + 1 if error else 0
-    tx.execute(
-        _RELEASE, {**held, "lease": None, "lease_until_ms": None, "failures": failures, "error": error}
-    )
+    tx.run(_RELEASE, {**held, "lease": None, "lease_until_ms": None, "failures": failures, "error": error})
     tx.signals.add(SIGNAL)
 
 

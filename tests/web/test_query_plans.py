@@ -33,12 +33,14 @@ def plans(monkeypatch):
             found[statement] = [step[-1] for step in steps]
 
     def explain_query(query, connection, params):
-        sql, constants = query._compiled
-        explain(connection, connection.connection.cursor(), sql, {**constants, **params}, None, False)
-        return rows(query, connection, params)
+        sql, constants, encoders = query._compiled
+        values = {**constants, **params}
+        values |= {name: encode(values[name]) for name, encode in encoders}
+        explain(connection, connection.connection.cursor(), sql, values, None, False)
+        return execute(query, connection, params)
 
-    rows = Query.rows
-    monkeypatch.setattr(Query, "rows", explain_query)
+    execute = Query._execute
+    monkeypatch.setattr(Query, "_execute", explain_query)
     event.listen(Engine, "before_cursor_execute", explain)
     yield found
     event.remove(Engine, "before_cursor_execute", explain)

@@ -165,7 +165,7 @@ _POOLS = _of_tenant(u.pools)
 _STATEMENTS = _of_tenant(u.statements, u.statements.c.state == "issued")
 # An account is loaded after every step, and most of these find nothing: one statement says which to run.
 _OFTEN_EMPTY = (_QUOTES, _ATTEMPTS, _PAYMENTS, _HINTS, _FUNDS, _ORDERS, _POOLS, _STATEMENTS)
-_HAVE_ROWS = Query(select(*(each.statement.order_by(None).exists() for each in _OFTEN_EMPTY)))
+_HAVE_ROWS = Query(select(*(each.has_rows for each in _OFTEN_EMPTY)))
 
 
 def get_tenant(tx: Tx, pubkey: str, *, lock: bool = False) -> r.Tenant:

@@ -43,7 +43,8 @@ class PassContext:
         """Commits `change`, if this pass still holds its lease, and brings `account` up to date."""
 
         def transaction(tx: Tx) -> tuple[T, Account]:
-            get_tenant(tx, self.pubkey, lock=True)
+            if tx.is_postgres:  # SQLite has one writer as it is
+                get_tenant(tx, self.pubkey, lock=True)
             queue.check_held(tx, self.job.lease)
             return change(tx, *args, **kwargs), load_account(tx, self.pubkey)
 

@@ -81,7 +81,7 @@ async def show_report(services: AppServices, render: Render, month: str = "") ->
 @router.get("/report.csv")
 async def download_payments(services: AppServices, render: Render, month: str = "") -> Response:
     start, file = _month(services, month), io.BytesIO()
-    await services.db.read(write_csv, start, services.config.billing.currency, file)
+    await services.db.long_read(write_csv, start, services.config.billing.currency, file)
     return Response(file.getvalue(), headers=render.csv_headers(f"payments-{month_name(start)}"))
 
 
