@@ -84,7 +84,7 @@ async def test_the_weekly_check_tells_the_admins_of_low_pools_and_silent_relays(
     await world.report(relay, "calls", 2000)
     await world.advance(days=12)
     first, second = world.dms(pubkey_of("admin"))
-    assert first.endswith(f"found:\nPools under 10%: 1, such as {relay}.")
+    assert f"found:\nPools under 10%: 1, such as {relay}.\nhttps:" in first
     assert second.endswith(f"Relays that have not reported for 7 days: 1, such as {relay}.")
 
 
