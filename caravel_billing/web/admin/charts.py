@@ -40,7 +40,7 @@ def charts_of(reports: Sequence[Report]) -> list[Chart]:
         return [sum(x.amount for x in each.collected if x.method in methods) for each in reports]
 
     other = [each for each in METHODS if each not in (*_LIGHTNING, *_WENT_BACK, "card")]
-    ways = {"Lightning": _LIGHTNING, "Card": ("card",), "Other": other, "Refunds, disputes": _WENT_BACK}
+    ways = {"Lightning": _LIGHTNING, "Card": ("card",), "Other": other, "Returned": _WENT_BACK}
     by_way = {name: collected(methods) for name, methods in ways.items()}
     by_method = {name: amounts for method, name in METHODS.items() if any(amounts := collected([method]))}
     new = [each.tenants.new if each.tenants else 0 for each in reports]

@@ -85,7 +85,7 @@ async def test_the_weekly_check_tells_the_admins_of_low_pools_and_silent_relays(
     await world.advance(days=12)
     first, second = world.dms(pubkey_of("admin"))
     assert f"found:\nPools under 10%: 1, such as {relay}.\nhttps:" in first
-    assert second.endswith(f"Relays that have not reported for 7 days: 1, such as {relay}.")
+    assert f"Relays that have not reported for 7 days: 1, such as {relay}.\nhttps:" in second
 
 
 @pytest.mark.parametrize(
