@@ -2,7 +2,9 @@
 
 import re
 
-from nostr_sdk import Keys, NostrSdkError, PublicKey, SecretKey
+from bech32 import bech32_decode, bech32_encode, convertbits
+from coincurve import PrivateKey
+from coincurve.utils import GROUP_ORDER_INT
 
 from caravel_billing.base.errors import InvalidInput
 
@@ -17,10 +19,9 @@ def parse_pubkey(text: str) -> str:
         raise InvalidInput("That is a secret key (nsec); give the pubkey instead.", code="invalid-pubkey")
     if not _PUBKEY.fullmatch(text):
         raise InvalidInput("A pubkey is 64 hex digits or an npub.", code="invalid-pubkey")
-    try:
-        return PublicKey.parse(text).to_hex()
-    except NostrSdkError:
-        raise InvalidInput("The pubkey is mistyped; copy it again.", code="invalid-pubkey") from None
+    if (key := _decoded(text)) is None:
+        raise InvalidInput("The pubkey is mistyped; copy it again.", code="invalid-pubkey")
+    return key.hex()
 
 
 def parse_secret(text: str) -> str:
@@ -28,19 +29,27 @@ def parse_secret(text: str) -> str:
     text = text.strip().lower()
     if not _SECRET.fullmatch(text):
         raise InvalidInput("A secret key is 64 hex digits or an nsec.")
-    try:
-        return SecretKey.parse(text).to_hex()
-    except NostrSdkError:
-        raise InvalidInput("The secret key is mistyped or out of range; copy it again.") from None
+    if (key := _decoded(text)) is None or not 0 < int.from_bytes(key) < GROUP_ORDER_INT:
+        raise InvalidInput("The secret key is mistyped or out of range; copy it again.")
+    return key.hex()
 
 
 def pubkey_of(secret: str) -> str:
-    return Keys.parse(parse_secret(secret)).public_key().to_hex()
+    return PrivateKey.from_hex(parse_secret(secret)).public_key_xonly.format().hex()
 
 
 def new_secret() -> str:
-    return SecretKey.generate().to_hex()
+    return PrivateKey().to_hex()
 
 
 def npub(pubkey: str) -> str:
-    return PublicKey.parse(parse_pubkey(pubkey)).to_bech32()
+    return bech32_encode("npub", convertbits(bytes.fromhex(parse_pubkey(pubkey)), 8, 5) or [])
+
+
+def _decoded(text: str) -> bytes | None:
+    """None where the checksum of an npub or nsec fails."""
+    if not text.startswith("n"):
+        return bytes.fromhex(text)
+    _, digits = bech32_decode(text)
+    key = convertbits(digits, 5, 8, pad=False) if digits else None
+    return bytes(key) if key else None

@@ -1,5 +1,7 @@
 """The list of commands, and the options that come before any of them."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -37,6 +39,8 @@ from caravel_billing.cli import (
     usage,
     webhooks,
 )
+
+YOUNG_OBJECTS = 100_000  # between collections; the daemon sets its own
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -101,6 +105,9 @@ def choose_config(
 
 
 def main(args: Sequence[str] | None = None) -> None:
+    if args is None:  # the process is ours, and spends a fifth of a short command looking for garbage
+        gc.set_threshold(YOUNG_OBJECTS)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack a name's letters
     with exits.exit_on_error():

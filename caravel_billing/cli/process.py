@@ -32,6 +32,7 @@ async def run_daemon(config: Config) -> None:
 
 def tune_garbage_collector() -> None:
     # What is loaded by now lives for good, and each full collection would stop the loop to walk all of it.
+    gc.collect()
     gc.freeze()
     gc.set_threshold(YOUNG_OBJECTS)
 

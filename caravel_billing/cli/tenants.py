@@ -12,7 +12,7 @@ from caravel_billing.cli import arguments
 from caravel_billing.cli.acting import KeyOption, print_outcome, run_action
 from caravel_billing.cli.bootstrap import configure, with_database
 from caravel_billing.cli.output import JsonOption, print_fields, print_json, print_timeline
-from caravel_billing.operations.formatting import format_time
+from caravel_billing.operations.formatting import format_time, wallet_in_words
 
 if TYPE_CHECKING:
     from caravel_billing.config import Config
@@ -225,7 +225,7 @@ def _read(
             "Grace until": format_time(tenant.grace_until or 0) if tenant.has_grace_at(tx.now) else None,
             "Earlier keys": tenant.earlier_keys,
             **{name.title(): format_amount(amount, currency) for name, amount in sums.items()},
-            "Wallet": standing.wallet_in_words(tenant),
+            "Wallet": wallet_in_words(tenant),
             "Customer": tenant.stripe_customer_id,
             "Subscription": tenant.subscription_id,
             "Interval": tenant_terms.interval_in_words(account),
@@ -255,13 +255,11 @@ def _data(config: "Config", tenant: "Tenant") -> Fields:
 
 
 def _row(tenant: "Tenant") -> Fields:
-    from caravel_billing.operations import standing
-
     return {
         "tenant": tenant.pubkey,
         "joined": format_time(tenant.created_at),
         "standing": _standing(tenant),
-        "wallet": standing.wallet_in_words(tenant),
+        "wallet": wallet_in_words(tenant),
     }
 
 

@@ -2,9 +2,12 @@
 
 from collections.abc import Mapping
 from datetime import UTC, datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from caravel_billing.base.money import SAT, format_amount
+
+if TYPE_CHECKING:
+    from caravel_billing.store.records import Tenant
 
 _AMOUNTS = ("amount", "amount_due")
 _CONVERSION = ("amount_sats", "rate")  # in sats, nothing was converted
@@ -30,7 +33,13 @@ def format_facts(facts: Mapping[str, Any], currency: str, *omitted: str) -> str:
 
 
 def short_key(pubkey: str) -> str:
-    from caravel_billing.base.keys import npub  # every command imports this module, and few need nostr
+    from caravel_billing.base.keys import npub  # `--help` imports this module, and needs no cryptography
 
     whole = npub(pubkey)
     return f"{whole[:12]}…{whole[-6:]}"
+
+
+def wallet_in_words(tenant: "Tenant") -> str:
+    if tenant.nwc_url_encrypted is None:
+        return "none"
+    return f"failed: {tenant.nwc_error}" if tenant.nwc_error else "connected"

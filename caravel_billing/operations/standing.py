@@ -97,9 +97,3 @@ def _named(invoices: list[Invoice]) -> str:
     return " and ".join(
         f"{each.id} ({format_amount(each.amount_remaining, each.currency)})" for each in invoices
     )
-
-
-def wallet_in_words(tenant: Tenant) -> str:
-    if tenant.nwc_url_encrypted is None:
-        return "none"
-    return f"failed: {tenant.nwc_error}" if tenant.nwc_error else "connected"

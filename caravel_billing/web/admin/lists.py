@@ -19,9 +19,9 @@ from caravel_billing.config import Config
 from caravel_billing.core.invoices.documents.reading import issued_for
 from caravel_billing.operations import lists
 from caravel_billing.operations.attention import name_of_tenant
-from caravel_billing.operations.formatting import format_facts, format_time, short_key
+from caravel_billing.operations.formatting import format_facts, format_time, short_key, wallet_in_words
 from caravel_billing.operations.report.spreadsheet import as_text
-from caravel_billing.operations.standing import standing_of, wallet_in_words
+from caravel_billing.operations.standing import standing_of
 from caravel_billing.store.records import Invoice, Relay, RelayStatus, Tenant, invoices, relays, tenants
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.work_records import AdminAction

@@ -10,6 +10,7 @@ from caravel_billing.core.tenants.account import Account, pay_url
 from caravel_billing.operations import standing, tenant_terms, usage_actions
 from caravel_billing.operations.actions.refund import refundable
 from caravel_billing.operations.attention import name_of_tenant
+from caravel_billing.operations.formatting import wallet_in_words
 from caravel_billing.operations.lists import read_newest
 from caravel_billing.operations.period_statements import explain
 from caravel_billing.operations.timeline import TimelineEntry, read_timeline
@@ -101,7 +102,7 @@ def _terms(tx: Tx, config: Config, account: Account) -> dict[str, str]:
     prices = tenant_terms.own_prices(tx, tenant.pubkey)
     found = {
         "Pays": tenant_terms.interval_in_words(account),
-        "Wallet": standing.wallet_in_words(tenant),
+        "Wallet": wallet_in_words(tenant),
         "Trial": tenant_terms.trial_in_words(account, tx.now),
         "Own prices": "; ".join(
             f"{x.plan}: {tenant_terms.price_in_words(x.amount, currency)}" for x in prices
