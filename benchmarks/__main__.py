@@ -18,6 +18,9 @@ BENCHMARKS = {
     "renewals": 60,
     "scale": 30,
     "reads": 15,
+    "costs": 20,
+    "crowds": 180,
+    "drivers": 20,
     "gate": 15,
     "console": 15,
 }

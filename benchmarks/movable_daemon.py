@@ -7,6 +7,7 @@ import json
 import signal
 import sys
 from collections.abc import AsyncIterator
+from contextlib import nullcontext
 from pathlib import Path
 
 import anyio
@@ -19,7 +20,6 @@ from caravel_billing.config.loading import read_config
 from caravel_billing.daemon import Daemon
 from caravel_billing.gateways.clients import LIVE_REQUESTS_PER_SECOND
 from caravel_billing.gateways.stripe.calls import connect
-from caravel_billing.gateways.stripe.gateway import StripeGateway
 from caravel_billing.sandbox.clock import OffsetClock
 from caravel_billing.wiring import open_services
 
@@ -28,12 +28,13 @@ async def run(config: Config, dials: anyio.Path) -> None:
     clock, key = OffsetClock(), config.stripe.secret_key.get_secret_value()
     async with (
         open_services(config, clock) as services,
-        connect(key, config.stripe.api_base, LIVE_REQUESTS_PER_SECOND) as at_live_pace,
+        connect(key, config.stripe.api_base, LIVE_REQUESTS_PER_SECOND)
+        if key
+        else nullcontext() as at_live_pace,
         anyio.create_task_group() as tasks,
     ):
-        daemon, provider = Daemon(services), services.stripe
-        assert isinstance(provider, StripeGateway)
-        as_configured = provider.calls
+        daemon, provider = Daemon(services), services.stripe_gateway
+        as_configured = provider and provider.calls
 
         async def obey(signals: AsyncIterator[signal.Signals]) -> None:
             async for received in signals:
@@ -42,7 +43,8 @@ async def run(config: Config, dials: anyio.Path) -> None:
                     return
                 wanted = json.loads(await dials.read_text())
                 clock.advance_ms(wanted["advance_ms"])
-                provider.calls = at_live_pace if wanted["live_pace"] else as_configured
+                if provider:
+                    provider.calls = at_live_pace if wanted["live_pace"] else as_configured
                 daemon.worker.wake()
                 await dials.unlink()
 

@@ -1,5 +1,6 @@
 """The real daemon, or any other program, as a process of its own."""
 
+import os
 import re
 import subprocess
 import sys
@@ -33,6 +34,11 @@ async def serving(command: Sequence[str | Path], ready_url: str, log: Path) -> A
 
 def daemon_command(config: Path) -> list[str | Path]:
     return [sys.executable, "-m", "caravel_billing", "--config", config, "run"]
+
+
+def cpu_seconds(process: Process) -> float:
+    user, system = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
 def memory_mb(process: Process, *, peak: bool = False) -> float:

@@ -3,8 +3,8 @@
 import json
 import signal
 import sys
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -17,6 +17,7 @@ from benchmarks.processes import serving
 from caravel_billing.sandbox.assembly import Sandbox, open_sandbox
 from caravel_billing.sandbox.directory import CONFIG, LOG
 from caravel_billing.sandbox.lightning import Wallet
+from caravel_billing.sandbox.loopback import HOST, free_port
 from caravel_billing.sandbox.outsider import Outsider, open_outsider
 from caravel_billing.sandbox.people import Person
 from caravel_billing.store.database import Database
@@ -48,25 +49,27 @@ class Payer:
 
 class Rig:
     def __init__(
-        self, folder: Path, sandbox: Sandbox, outsider: Outsider, db: Database, daemon: Process
+        self, folder: Path, sandbox: Sandbox, outsider: Outsider, db: Database, daemons: Sequence[Process]
     ) -> None:
         self.log = folder / LOG
         self.stand_ins = sandbox.stand_ins
         self.stripe = sandbox.stand_ins.stripe
         self.clock = sandbox.stand_ins.clock
         self.outsider = outsider
-        self.daemon = daemon
-        self._db = db
+        self.daemons = daemons
+        self.daemon = daemons[0]
+        self.db = db
         self._dials = anyio.Path(folder / "dials.json")
         self._live_pace = False
 
     async def move_to(self, moment: float) -> None:
         """Moves both clocks. Only while all is quiet: a jump would end the leases of work in hand."""
         advance_ms = max(0, round(moment * 1000) - self.clock.now_ms())
-        await self._dials.write_text(json.dumps({"advance_ms": advance_ms, "live_pace": self._live_pace}))
-        self.daemon.send_signal(signal.SIGUSR1)
         self.clock.advance_ms(advance_ms)
-        await self._until(lambda: not Path(self._dials).exists(), "the daemon's clock to move")
+        for daemon in self.daemons:
+            await self._dials.write_text(json.dumps({"advance_ms": advance_ms, "live_pace": self._live_pace}))
+            daemon.send_signal(signal.SIGUSR1)
+            await self._until(lambda: not Path(self._dials).exists(), "the daemon's clock to move")
 
     async def set_limits(self, *, live: bool) -> None:
         """Stripe's limit and the daemon's pace for a live key, or neither."""
@@ -80,7 +83,7 @@ class Rig:
             while True:
                 self.stand_ins.run_due()
                 if self.stand_ins.idle:
-                    due_at_ms = await self._db.read(_next_due_ms)
+                    due_at_ms = await self.db.read(_next_due_ms)
                     if due_at_ms > self.clock.now_ms() and self.stand_ins.idle:
                         return due_at_ms
                 await anyio.sleep(5 * POLL_SECONDS)
@@ -144,7 +147,7 @@ class Rig:
     async def _stored(self, query: Callable[[Tx], T | None]) -> T:
         with anyio.fail_after(PATIENCE_SECONDS):
             while True:
-                if found := await self._db.read(query):
+                if found := await self.db.read(query):
                     return found
                 await anyio.sleep(5 * POLL_SECONDS)
 
@@ -163,20 +166,37 @@ def relay_event(event_type: str, payer: Payer, relay_id: str, plan: str = "basic
 
 
 @asynccontextmanager
-async def open_rig(folder: Path) -> AsyncIterator[Rig]:
-    """On SQLite, and without limits on Stripe until `set_limits`."""
-    command: list[str | Path] = [sys.executable, "-m", "benchmarks.movable_daemon"]
-    async with (
-        open_sandbox(folder, DEFAULTS, with_daemon=False) as sandbox,
-        serving(
-            [*command, folder / CONFIG, folder / "dials.json"], sandbox.manifest.api_url, folder / LOG
-        ) as daemon,
-        open_outsider(sandbox.manifest) as outsider,
-        open_database(
-            sandbox.config.database.url.get_secret_value(), sandbox.stand_ins.clock, read_only=True
-        ) as db,
-    ):
-        rig = Rig(folder, sandbox, outsider, db, daemon)
+async def open_rig(
+    folder: Path,
+    settings: Mapping[str, object] | None = None,
+    *,
+    kind: type[Rig] = Rig,
+    daemons: int = 1,
+    launcher: Sequence[str] = (),
+) -> AsyncIterator[Rig]:
+    """On SQLite unless `settings` say otherwise, and without limits on Stripe until `set_limits`."""
+    command = [
+        sys.executable,
+        *launcher,
+        "-m",
+        "benchmarks.movable_daemon",
+        folder / CONFIG,
+        folder / "dials.json",
+    ]
+    async with AsyncExitStack() as stack:
+        enter = stack.enter_async_context
+        sandbox = await enter(open_sandbox(folder, {**DEFAULTS, **(settings or {})}, with_daemon=False))
+        running = [
+            await enter(
+                serving(
+                    ["env", f"CARAVEL_SERVER__PORT={port}", *command], f"http://{HOST}:{port}", folder / LOG
+                )
+            )
+            for port in (sandbox.config.server.port, *(free_port() for _ in range(daemons - 1)))
+        ]
+        url = sandbox.config.database.url.get_secret_value()
+        db = await enter(open_database(url, sandbox.stand_ins.clock, read_only=True))
+        rig = kind(folder, sandbox, await enter(open_outsider(sandbox.manifest)), db, running)
         await rig.settle()
         yield rig
 
@@ -189,4 +209,4 @@ def _next_due_ms(tx: Tx) -> int:
 
 def _subscription_id(tx: Tx, pubkey: str) -> str | None:
     tenant = tx.get(Tenant, pubkey)
-    return tenant.stripe_subscription_id if tenant else None
+    return tenant.subscription_id if tenant else None

@@ -4,7 +4,8 @@ import json
 import time
 import tomllib
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from itertools import cycle
 from pathlib import Path
@@ -53,8 +54,8 @@ class Load:
 @dataclass(frozen=True)
 class Worked:
     flood: Flood
-    invoices_read_meanwhile: int
-    seconds_until_handled: float  # from the flood's start until no event waits
+    stripe_calls_per_second: float  # that the workers made meanwhile
+    has_backlog: bool
 
 
 @dataclass(frozen=True)
@@ -64,33 +65,43 @@ class Bench:
     postgres: PostgresServer
     warm_up: Load
     load: Load
+    second_load: Load  # which follows the first at once, and so meets a backlog
+
+    def signed(self, load: Load) -> list[bytes]:
+        return [_request(body, self.sandbox.manifest.stripe_webhook_secret) for body in load.bodies]
 
     async def send(self, port: int, load: Load) -> Flood:
         """From a process of its own, since this one is busy being Stripe."""
-        secret = self.sandbox.manifest.stripe_webhook_secret
-        return await anyio.to_process.run_sync(flood, port, [_request(body, secret) for body in load.bodies])
+        return await anyio.to_process.run_sync(flood, port, self.signed(load))
+
+
+@asynccontextmanager
+async def open_bench(options: Options) -> AsyncIterator[Bench]:
+    if not (binaries := find_binaries()):
+        raise RuntimeError(NOT_INSTALLED)
+    with throwaway_server(binaries) as postgres:
+        make_durable(postgres)
+        async with open_sandbox(options.folder, with_daemon=False) as sandbox:
+            sandbox.stand_ins.webhooks.deliver = False
+            sizes = WARM_UP_TENANTS, options.count(TENANTS), options.count(TENANTS)
+            loads = (_load(sandbox.stand_ins.stripe, size) for size in sizes)
+            yield Bench(options.folder, sandbox, postgres, *loads)
 
 
 async def measure(options: Options) -> list[Figure]:
-    if not (binaries := find_binaries()):
-        raise RuntimeError(NOT_INSTALLED)
     if not (PEER / "node_modules").exists():
         await anyio.run_process(["npm", "install", "--no-package-lock", "--ignore-scripts"], cwd=PEER)
     floods: dict[str, list[Flood]] = defaultdict(list)
     worked: dict[str, list[Worked]] = defaultdict(list)
-    with throwaway_server(binaries) as postgres:
-        _make_durable(postgres)
-        postgres.sql("CREATE ROLE postgres")  # the peer's migrations name it
-        async with open_sandbox(options.folder, with_daemon=False) as sandbox:
-            sandbox.stand_ins.webhooks.deliver = False
-            stripe = sandbox.stand_ins.stripe
-            sizes = WARM_UP_TENANTS, options.count(TENANTS)
-            bench = Bench(options.folder, sandbox, postgres, *(_load(stripe, size) for size in sizes))
-            for _ in range(options.runs):
-                floods["bare endpoint"].append(await _bare(bench))
-                floods["peer"].append(await _peer(bench))
-                for engine, url in _new_databases(bench).items():
-                    worked[engine].append(await _daemon(bench, url))
+    async with open_bench(options) as bench:
+        bench.postgres.sql("CREATE ROLE postgres")  # the peer's migrations name it
+        for _ in range(options.runs):
+            floods["bare endpoint"].append(await _bare(bench))
+            floods["peer"].append(await _peer(bench))
+            for engine, url in _new_databases(bench).items():
+                from_idle, behind = await on_daemon(bench, url)
+                worked[f"{engine} from idle"].append(from_idle)
+                worked[f"{engine} with a backlog"].append(behind)
     return [
         *(figure for name in floods for figure in _figures(name, floods[name])),
         *(figure for engine in worked for figure in _our_figures(engine, worked[engine], floods["peer"])),
@@ -106,19 +117,20 @@ def _figures(name: str, floods: Sequence[Flood]) -> list[Figure]:
 
 def _our_figures(engine: str, worked: Sequence[Worked], peers: Sequence[Flood]) -> list[Figure]:
     floods = [each.flood for each in worked]
+    has_backlog = worked[0].has_backlog
     pairs = list(zip(floods, peers, strict=True))
     rates = [ours.per_second / peer.per_second for ours, peer in pairs]
     waits = [ours.p99_ms / peer.p99_ms for ours, peer in pairs]
     return [
         *_figures(engine, floods),
-        Figure(f"{engine}, rate against the peer's", rates, "times", at_least=2.5),
+        Figure(f"{engine}, rate against the peer's", rates, "times", at_least=2.5 if has_backlog else 3),
         Figure(f"{engine}, p99 against the peer's", waits, "times", at_most=1),
         Figure(
-            f"{engine}, invoices read during the flood",
-            [each.invoices_read_meanwhile for each in worked],
-            at_least=1,
+            f"{engine}, Stripe calls meanwhile",
+            [each.stripe_calls_per_second for each in worked],
+            "a second",
+            at_least=20 if has_backlog else None,
         ),
-        Figure(f"{engine}, until all was handled", [each.seconds_until_handled for each in worked], "s"),
     ]
 
 
@@ -149,36 +161,45 @@ async def _peer(bench: Bench) -> Flood:
     return result
 
 
-async def _daemon(bench: Bench, url: str) -> Worked:
+async def on_daemon(bench: Bench, url: str, launcher: Sequence[str] = ()) -> list[Worked]:
     config = bench.folder / "daemon.toml"
     settings = tomllib.loads((bench.folder / CONFIG).read_text())
     settings["database"]["url"] = url
     config.write_text(tomli_w.dumps(settings))
+    python, *arguments = daemon_command(config)
     async with (
         open_database(url, Clock()) as db,
         serving(
-            daemon_command(config), f"{bench.sandbox.manifest.api_url}/healthz", bench.folder / "daemon.log"
+            [python, *launcher, *arguments],
+            f"{bench.sandbox.manifest.api_url}/healthz",
+            bench.folder / "daemon.log",
         ),
     ):
         # The tenants come after the look at Stripe's event list, so that the webhooks bring news.
         await _until(db, lambda tx: {"stripe_events", "sweep"} <= set(_column(tx, runs.c.schedule)))
         await _work_off(bench, db, bench.warm_up)
-        return await _work_off(bench, db, bench.load)
+        return await _work_off(bench, db, bench.load, bench.second_load)
 
 
-async def _work_off(bench: Bench, db: Database, load: Load) -> Worked:
+async def _work_off(bench: Bench, db: Database, *loads: Load) -> list[Worked]:
     """Every event must be stored by its answer, and then handled, with its invoice read from Stripe."""
-    await db.write(_add_tenants, [invoice["customer"] for invoice in load.invoices])
-    invoice_ids, began = {invoice["id"] for invoice in load.invoices}, time.monotonic()
-    result = await bench.send(bench.sandbox.config.server.port, load)
-    read_meanwhile = invoice_ids & set(await db.read(_column, invoices.c.id))
-    if lost := {json.loads(body)["id"] for body in load.bodies} - set(await db.read(_column, hints.c.id)):
-        raise RuntimeError(f"{len(lost)} events were answered with 200 and not stored.")
-    waiting = select(func.count()).where(hints.c.handled_at.is_(None))
+    paid, requests = (
+        [each for load in loads for each in load.invoices],
+        bench.sandbox.stand_ins.stripe.requests,
+    )
+    await db.write(_add_tenants, [invoice["customer"] for invoice in paid])
+    worked, waiting = [], select(func.count()).where(hints.c.handled_at.is_(None))
+    for load in loads:
+        signed = bench.signed(load)
+        has_backlog, began, asked = await db.read(Tx.scalar, waiting) > 0, time.monotonic(), len(requests)
+        result = await anyio.to_process.run_sync(flood, bench.sandbox.config.server.port, signed)
+        worked.append(Worked(result, (len(requests) - asked) / (time.monotonic() - began), has_backlog))
+        if lost := {json.loads(body)["id"] for body in load.bodies} - set(await db.read(_column, hints.c.id)):
+            raise RuntimeError(f"{len(lost)} events were answered with 200 and not stored.")
     await _until(db, lambda tx: tx.scalar(waiting) == 0)
-    if unread := invoice_ids - set(await db.read(_column, invoices.c.id)):
+    if unread := {invoice["id"] for invoice in paid} - set(await db.read(_column, invoices.c.id)):
         raise RuntimeError(f"{len(unread)} invoices were never read from Stripe.")
-    return Worked(result, len(read_meanwhile), time.monotonic() - began)
+    return worked
 
 
 def _load(stripe: StripeStandIn, tenants: int) -> Load:
@@ -211,7 +232,7 @@ def _request(body: bytes, secret: str) -> bytes:
     return head.encode() + body
 
 
-def _make_durable(postgres: PostgresServer) -> None:
+def make_durable(postgres: PostgresServer) -> None:
     for name in DURABLE:
         postgres.sql(f"ALTER SYSTEM SET {name} = on")
     postgres.sql("SELECT pg_reload_conf()")

@@ -51,11 +51,16 @@ class Query:
             for params in each_params:
                 self._execute(connection, params)
 
-    def _execute(self, connection: Connection, params: Params) -> sqlite3.Cursor:
+    def bound(self, params: Params) -> tuple[str, Params]:
+        """As SQLite's driver takes it."""
         sql, constants, encoders = self._compiled
         values = {**constants, **params}
         for name, encode in encoders:
             values[name] = encode(values[name])
+        return sql, values
+
+    def _execute(self, connection: Connection, params: Params) -> sqlite3.Cursor:
+        sql, values = self.bound(params)
         try:
             driver: sqlite3.Connection = connection.connection.driver_connection  # type: ignore[assignment]
             return driver.execute(sql, values)

@@ -20,6 +20,7 @@ MAX_WORKING = 32
 MAX_JOBS = 500  # counting those that only wait for a tenant's wallet or nostr relay, each with a socket
 POLL_SECONDS = queue.POLL_MS / 1000
 YIELD_SECONDS = 0.5
+JOBS_WHILE_YIELDING = 12  # in each such span, so that collection goes on through a flood
 STOP_SECONDS = 4.0
 STUCK_SECONDS = 600  # longer than any call can take, with all its retries
 MAX_BACK_OFF_SECONDS = 900
@@ -80,7 +81,7 @@ class Worker:
         self._db.signal(queue.SIGNAL)
 
     def yield_to_webhooks(self) -> None:
-        """Leaves the core to the caller for `YIELD_SECONDS`. One job still starts in each such span."""
+        """Leaves the core to the caller for `YIELD_SECONDS`. A few jobs still start in each such span."""
         self._yields_until = anyio.current_time() + YIELD_SECONDS
 
     def stop(self) -> None:
@@ -97,7 +98,9 @@ class Worker:
                     woken = self._db.next_signal(queue.SIGNAL)
                     is_yielding = anyio.current_time() < self._yields_until
                     try:
-                        wait_seconds = await self._start_due(jobs, 1 if is_yielding else MAX_WORKING)
+                        wait_seconds = await self._start_due(
+                            jobs, JOBS_WHILE_YIELDING if is_yielding else MAX_WORKING
+                        )
                         self._looked_at = anyio.current_time()
                     except DatabaseUnavailable as error:
                         log.error("work_not_claimed", reason=str(error))

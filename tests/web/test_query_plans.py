@@ -33,10 +33,7 @@ def plans(monkeypatch):
             found[statement] = [step[-1] for step in steps]
 
     def explain_query(query, connection, params):
-        sql, constants, encoders = query._compiled
-        values = {**constants, **params}
-        values |= {name: encode(values[name]) for name, encode in encoders}
-        explain(connection, connection.connection.cursor(), sql, values, None, False)
+        explain(connection, connection.connection.cursor(), *query.bound(params), None, False)
         return execute(query, connection, params)
 
     execute = Query._execute

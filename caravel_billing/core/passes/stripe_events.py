@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 import anyio
-from sqlalchemy import Executable, bindparam, select
+from sqlalchemy import bindparam, select
 
 from caravel_billing.base import metrics
 from caravel_billing.base.clock import DAY, MINUTE
@@ -20,6 +20,7 @@ from caravel_billing.core.tenants.hints import CHARGE, ID_PREFIX, ask
 from caravel_billing.gateways.stripe.later_reads import ReadRefused
 from caravel_billing.gateways.stripe.values import Event
 from caravel_billing.gateways.stripe.webhooks import BadWebhook, read_webhook
+from caravel_billing.store.query import Query
 from caravel_billing.store.records import Hint, hints, tenants
 from caravel_billing.store.transaction import Tx, dialect_insert, listed_rows
 from caravel_billing.work import queue
@@ -105,7 +106,7 @@ def store_events(tx: Tx, events: Sequence[Event]) -> int:
     """Gives how many were new. Those about customers that are not ours are dropped."""
     # Sorted, so that two batches lock their rows in one order.
     rows = sorted((event.id, event.type, event.object_id, event.customer_id or "") for event in events)
-    told = tx.execute(_hint_new(tx.is_postgres), {"events": rows, "now": tx.now}).scalars().all()
+    told = [tenant for (tenant,) in tx.rows(_hint_new(tx.is_postgres), {"events": rows, "now": tx.now})]
     queue.mark_due(tx, queue.TENANT, told)
     if subjects := {each for event in events if (each := _subject_without_tenant(event))}:
         queue.mark_due(tx, UNASSIGNED, sorted(subjects))
@@ -136,7 +137,7 @@ def _assign(tx: Tx, customer_id: str, charge_id: str) -> None:
 
 
 @functools.cache
-def _hint_new(is_postgres: bool) -> Executable:
+def _hint_new(is_postgres: bool) -> Query:
     """Gives the tenant of each event that was new."""
     event_id, event_type, object_id, customer_id = listed_rows("events", 4, is_postgres)
     owner = select(tenants.c.pubkey).where(tenants.c.stripe_customer_id == customer_id).scalar_subquery()
@@ -145,7 +146,7 @@ def _hint_new(is_postgres: bool) -> Executable:
     statement = dialect_insert(hints, is_postgres).from_select(
         ["id", "tenant", "type", "object_id", "received_at"], rows
     )
-    return statement.on_conflict_do_nothing().returning(hints.c.tenant)
+    return Query(statement.on_conflict_do_nothing().returning(hints.c.tenant))
 
 
 def latest_events(tx: Tx, limit: int) -> list[Hint]:
