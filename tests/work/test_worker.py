@@ -61,7 +61,7 @@ async def test_a_bug_in_one_subject_delays_no_other_and_its_text_is_not_stored(d
     assert [row.error for row in await db.read(Tx.find, Work)] == ["Unexpected KeyError.", None]
 
 
-async def test_a_worker_that_keeps_giving_way_still_works_but_one_job_at_a_time(db, clock, monkeypatch):
+async def test_a_worker_that_keeps_giving_way_still_works_but_a_few_jobs_at_a_time(db, clock, monkeypatch):
     monkeypatch.setattr(worker, "YIELD_SECONDS", 0)
     claim, asked_for, done = queue.claim, [], []
 
@@ -82,7 +82,7 @@ async def test_a_worker_that_keeps_giving_way_still_works_but_one_job_at_a_time(
     await db.write(queue.mark_due, queue.TENANT, ["a", "b", "c"])
     with anyio.fail_after(30):
         await running.run()
-    assert (sorted(done), set(asked_for)) == (["a", "b", "c"], {1})
+    assert (sorted(done), set(asked_for)) == (["a", "b", "c"], {worker.JOBS_WHILE_YIELDING})
 
 
 async def test_a_single_step_raises_a_bug(db, clock):
