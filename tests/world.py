@@ -4,6 +4,7 @@ The verbs (`add_relay`, `add_card`, ...) do what a tenant would and then let bil
 things at one instant, use `world.commands` or `world.stripe.call`, and then `settle` or `advance`.
 """
 
+import functools
 import hashlib
 import itertools
 from collections import deque
@@ -14,7 +15,7 @@ from pathlib import Path
 from random import Random
 
 import anyio
-from sqlalchemy import func, select
+from sqlalchemy import false, func, or_, select
 
 from caravel_billing.base import keys
 from caravel_billing.base.clock import DAY
@@ -39,6 +40,7 @@ from caravel_billing.sandbox.direct import DirectOperatorWallet, DirectTenantWal
 from caravel_billing.sandbox.lightning import OPERATOR, LightningNetwork
 from caravel_billing.sandbox.stripe import StripeStandIn, sign
 from caravel_billing.store.opening import migrate
+from caravel_billing.store.query import Query
 from caravel_billing.store.records import Activity, Invoice, Relay, Tenant, activities
 from caravel_billing.store.vault import Vault
 from caravel_billing.store.work_records import Work, work
@@ -61,6 +63,7 @@ def secret_of(name):
     return hashlib.sha256(name.encode()).hexdigest()
 
 
+@functools.cache
 def pubkey_of(name):
     return keys.pubkey_of(secret_of(name))
 
@@ -134,8 +137,9 @@ class World:
 
     def reconfigure(self, config=None):
         """As a command sees a configuration that has been edited, before any daemon has started on it."""
-        self._overrides = {**self._overrides, **(config or {})}
-        self.config = world_config(self.database_url, self._overrides)
+        if config:
+            self._overrides = {**self._overrides, **config}
+            self.config = world_config(self.database_url, self._overrides)
         gateway = direct_stripe(self.config, self.stripe_line)
         self.services = Services(
             config=self.config,
@@ -424,9 +428,13 @@ def _database(url, clock, entropy):
     return gateways.WorldPostgres(url, clock, lease_seconds=60, entropy=entropy)
 
 
+@functools.cache
+def _soonest_but(schedule_names):
+    is_named = or_(false(), *(work.c.key == name for name in schedule_names))
+    skipped = (work.c.kind == schedules.KIND) & is_named & (work.c.failures == 0)
+    return Query(select(func.min(func.coalesce(work.c.lease_until_ms, work.c.due_at_ms))).where(~skipped))
+
+
 def _due_times_ms(tx, skipped_schedules):
-    skipped = (work.c.kind == schedules.KIND) & work.c.key.in_(skipped_schedules) & (work.c.failures == 0)
-    soonest = tx.scalar(
-        select(func.min(func.coalesce(work.c.lease_until_ms, work.c.due_at_ms))).where(~skipped)
-    )
+    soonest = tx.scalar(_soonest_but(skipped_schedules))
     return [] if soonest is None else [soonest]

@@ -42,10 +42,18 @@ def share_compiled_statements(engine):
 
 class WorldSqlite(DirectSqlite):
     down = False
+    is_private = False  # no one else opens the file, so its locks can be kept
 
     def __init__(self, *args):
         super().__init__(*args)
         share_compiled_statements(self._engine)
+
+    def _connect(self):
+        connection = super()._connect()
+        if self.is_private:
+            connection.execute("PRAGMA locking_mode=EXCLUSIVE")
+            connection.execute("PRAGMA journal_mode=MEMORY")
+        return connection
 
     async def run(self, transaction, mode):
         if self.down:

@@ -2,7 +2,7 @@
 
 import functools
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from random import Random
 from typing import Any, TypeVar
@@ -52,7 +52,9 @@ class Tx:
     def execute(self, statement: Executable, params: Any = None) -> CursorResult[Any]:
         return self.connection.execute(statement, params)
 
-    def scalar(self, statement: Executable, params: Any = None) -> Any:
+    def scalar(self, statement: Executable | Query, params: Any = None) -> Any:
+        if isinstance(statement, Query):
+            return next((row[0] for row in self.rows(statement, params)), None)
         return self.connection.scalar(statement, params)
 
     def rows(self, statement: Executable | Query, params: Any = None) -> Sequence[Sequence[Any]]:
@@ -86,9 +88,17 @@ class Tx:
     ) -> list[R]:
         """In the order of the key, unless another is given."""
         table = TABLES[record]
+        if not (where or order) and limit is None:
+            return self.load(record, _select_all(table))
         return self.load(
             record, select(table).where(*where).order_by(*order, *table.primary_key).limit(limit)
         )
+
+    def find_among(self, record: type[R], column: str, values: Iterable[str]) -> list[R]:
+        """Those whose text column has one of the values, in the order of the key."""
+        if not (listed := list(values)):
+            return []
+        return self.load(record, _select_among(TABLES[record], column, self.is_postgres), {"_values": listed})
 
     def of_tenant(self, record: type[R], pubkey: str) -> list[R]:
         return self.load(record, _select_by_tenant(TABLES[record]), {"tenant": pubkey})
@@ -180,6 +190,13 @@ def listed_rows(name: str, width: int, is_postgres: bool) -> list[ColumnElement[
     return [rows.c.value[position].as_string() for position in range(width)]
 
 
+def among(text_column: ColumnElement[Any], name: str, is_postgres: bool) -> ColumnElement[bool]:
+    """`IN` a parameter that holds a list, in a form that a `Query` can take."""
+    if is_postgres:
+        return text_column.in_(bindparam(name, expanding=True))
+    return text_column.in_(select(func.json_each(bindparam(name, type_=JSON)).table_valued("value")))
+
+
 def _values(record: object) -> dict[str, Any]:
     return {name: getattr(record, name) for name in _written_columns(TABLES[type(record)])}
 
@@ -197,6 +214,17 @@ def _select_by_key(table: Table, lock: bool) -> Query:
     (key,) = table.primary_key
     statement = select(table).where(key == bindparam("_key"))
     return Query(statement.with_for_update() if lock else statement)
+
+
+@functools.cache
+def _select_all(table: Table) -> Query:
+    return Query(select(table).order_by(*table.primary_key))
+
+
+@functools.cache
+def _select_among(table: Table, name: str, is_postgres: bool) -> Query:
+    is_listed = among(table.c[name], "_values", is_postgres)
+    return Query(select(table).where(is_listed).order_by(*table.primary_key))
 
 
 @functools.cache

@@ -1,15 +1,17 @@
 """Work on many tenants, a few hundred to a transaction, so that memory stays flat and others get a turn."""
 
+import functools
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import structlog
-from sqlalchemy import Column, ColumnElement, select
+from sqlalchemy import Column, ColumnElement, Select, bindparam, select
 
 from caravel_billing.base import progress
 from caravel_billing.base.errors import Unavailable
 from caravel_billing.store.database import Database
+from caravel_billing.store.query import Query
 from caravel_billing.store.records import tenants
 from caravel_billing.store.transaction import Tx
 
@@ -32,6 +34,8 @@ async def for_tenants(
         counts.update(await _run(db, change, pubkeys))
         after = pubkeys[-1]
         progress.advance("Tenants done", len(pubkeys))
+        if len(pubkeys) < BATCH_SIZE:
+            break
     return counts
 
 
@@ -42,8 +46,15 @@ def lock_tenants(tx: Tx, pubkeys: Sequence[str]) -> None:
 
 
 def _next_batch(tx: Tx, of: Column[Any], where: Sequence[ColumnElement[bool]], after: str) -> list[str]:
-    statement = select(of).where(of > after, *where).distinct().order_by(of).limit(BATCH_SIZE)
-    return list(tx.execute(statement).scalars())
+    every, query = _batch_of(of)
+    statement = every.where(*where) if where else query
+    return [pubkey for (pubkey,) in tx.rows(statement, {"after": after, "limit": BATCH_SIZE})]
+
+
+@functools.cache
+def _batch_of(of: Column[Any]) -> tuple[Select[Any], Query]:
+    statement = select(of).where(of > bindparam("after")).distinct().order_by(of).limit(bindparam("limit"))
+    return statement, Query(statement)
 
 
 async def _run(db: Database, change: Change, pubkeys: Sequence[str]) -> Mapping[str, int]:

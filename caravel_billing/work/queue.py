@@ -40,6 +40,9 @@ _FREE = work.c.lease.is_(None)
 # Marks and renewals pass it.
 _HOLDER = Query(select(work.c.lease).where(_THIS).with_for_update(read=True, key_share=True))
 _TAKE = Query(update(work).where(_THIS), ("lease", "lease_until_ms", "due_at_ms"))
+_FREE_ALL = Query(
+    update(work).where(work.c.lease_until_ms.is_not(None)), ("lease", "lease_until_ms", "due_at_ms")
+)
 _RELEASE = Query(
     update(work)
     .where(_HELD)
@@ -170,5 +173,4 @@ def release(tx: Tx, lease: Lease, due_at_ms: int | None, error: str | None = Non
 
 def release_all(tx: Tx) -> None:
     """For a daemon that knows itself to be the only one: every lease is a dead predecessor's."""
-    freed = {"lease": None, "lease_until_ms": None, "due_at_ms": tx.now_ms}
-    tx.execute(update(work).where(work.c.lease_until_ms.is_not(None)).values(freed))
+    tx.run(_FREE_ALL, {"lease": None, "lease_until_ms": None, "due_at_ms": tx.now_ms})

@@ -8,6 +8,7 @@ from sqlalchemy import bindparam, func, select
 
 from caravel_billing.base.clock import MINUTE, Clock, add_months, month_start
 from caravel_billing.store.database import Database
+from caravel_billing.store.query import Query
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.work_records import Run, runs
 from caravel_billing.work import queue
@@ -16,7 +17,7 @@ from caravel_billing.work.worker import Job
 log = structlog.get_logger()
 
 KIND = "schedule"
-_LAST_SLOT = select(func.max(runs.c.slot)).where(runs.c.schedule == bindparam("name"))
+_LAST_SLOT = Query(select(func.max(runs.c.slot)).where(runs.c.schedule == bindparam("name")))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Runs many histories, or replays one. See docs/guarantees.md."""
 
 import argparse
+import gc
 import logging
 import multiprocessing
 import os
@@ -64,6 +65,8 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         template = Path(folder) / "template.db"
         anyio.run(make_template, template)
+        gc.freeze()  # so that no collection walks the imported code
+        gc.set_threshold(50_000)
         run = partial(run_one, template, args.without, is_replay)
         with multiprocessing.get_context("fork").Pool(min(args.jobs, args.count)) as pool:
             for seed, failure, faults in pool.imap(run, range(args.seed, args.seed + args.count)):

@@ -27,6 +27,7 @@ class FaultyWorld(World):
 
     def __init__(self, database_url, seed, overrides):
         super().__init__(database_url, seed, overrides)
+        self.db.is_private = True
         self.random = Random(f"faults {seed}")
         self.chances = Counter()
         self.seen = Counter()

@@ -4,17 +4,26 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
+from sqlalchemy import bindparam, select
+
 from caravel_billing.base.clock import DAY
 from caravel_billing.core.tenants.account import load_relays
 from caravel_billing.core.tenants.relays import BACKDATING_SECONDS
 from caravel_billing.core.tenants.service_history import in_order, stretches
 from caravel_billing.store.order_records import Order
 from caravel_billing.store.period_records import TenantPrice
+from caravel_billing.store.query import Query
 from caravel_billing.store.records import Activity, Relay, Tenant, activities
 from caravel_billing.store.transaction import Tx
 
 FOREVER = 10_000 * 365 * DAY
 IMPORTED = "tenant_imported"
+
+_KIND = activities.c.resource_type
+_MATTERS = (_KIND == "relay") | (_KIND == "addon") | (activities.c.activity_type == IMPORTED)
+_HISTORY = Query(
+    select(activities).where(activities.c.tenant == bindparam("tenant"), _MATTERS).order_by(activities.c.id)
+)
 
 
 @dataclass(frozen=True)
@@ -50,8 +59,7 @@ class ServiceRecord:
 
 
 def load_service_record(tx: Tx, tenant: Tenant) -> ServiceRecord:
-    matters = activities.c.resource_type.in_(("relay", "addon")) | (activities.c.activity_type == IMPORTED)
-    history = tx.find(Activity, activities.c.tenant == tenant.pubkey, matters)
+    history = tx.load(Activity, _HISTORY, {"tenant": tenant.pubkey})
     record = service_record(
         tenant, history, tx.of_tenant(Order, tenant.pubkey), load_relays(tx, tenant.pubkey)
     )

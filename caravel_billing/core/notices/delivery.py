@@ -3,6 +3,8 @@
 import time
 from contextlib import suppress
 
+from sqlalchemy import bindparam, select
+
 from caravel_billing.base.clock import DAY, HOUR, MINUTE
 from caravel_billing.base.errors import Refused, Unavailable
 from caravel_billing.base.money import sats_for
@@ -13,6 +15,7 @@ from caravel_billing.core.notices.templating import Templates
 from caravel_billing.core.notices.variables import TO_CONVERT, Variables, variables_of
 from caravel_billing.core.services import Services
 from caravel_billing.gateways.messaging import Delivery, MessageNotAccepted
+from caravel_billing.store.query import Query
 from caravel_billing.store.records import Notice, Tenant, notices
 from caravel_billing.store.transaction import Tx
 from caravel_billing.work import queue
@@ -21,6 +24,12 @@ from caravel_billing.work.worker import Job
 GIVE_UP_SECONDS = 30 * DAY
 
 _Ready = tuple[Notice, Variables, int]  # with the wall time that it bears
+
+_WAITING = Query(
+    select(notices)
+    .where(notices.c.recipient == bindparam("recipient"), notices.c.ended_at.is_(None))
+    .order_by(*notices.primary_key)
+)
 
 
 async def deliver(services: Services, templates: Templates, job: Job) -> None:
@@ -72,7 +81,7 @@ async def _send_answer(services: Services, templates: Templates, job: Job, ready
 
 def _next_true_notice(tx: Tx, config: Config, lease: queue.Lease) -> _Ready | None:
     queue.check_held(tx, lease)
-    for notice in tx.find(Notice, notices.c.recipient == lease.key, notices.c.ended_at.is_(None)):
+    for notice in tx.load(Notice, _WAITING, {"recipient": lease.key}):
         read = answers.answer_variables if notice.asked_by else variables_of
         facts = read(tx, config, notice) if tx.now - notice.created_at < GIVE_UP_SECONDS else None
         if facts is None:

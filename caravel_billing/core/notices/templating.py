@@ -1,5 +1,6 @@
 """The texts of DMs: ours, or the operator's own from `nostr.templates`."""
 
+import functools
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -21,7 +22,7 @@ _JINJA = Environment(undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=
 class Templates:
     def __init__(self, config: Config) -> None:
         """Raises `ConfigError`, so that a slip shows at the start and not when someone is to be warned."""
-        self._ours = {file.stem: read_text(file) for file in BUILT_IN.glob("*.txt")}
+        self._ours = _built_in()
         self._theirs: dict[str, Template] = {}
         if config.nostr.templates:
             folder = Path(config.nostr.templates)
@@ -30,7 +31,6 @@ class Templates:
             files = sorted(folder.glob("[!.]*.txt"))
             if problems := [f"nostr.templates: {each}" for each in map(self._take, files) if each]:
                 raise ConfigError(problems)
-        self._compiled: dict[str, Template] = {}
 
     def render(self, kind: str, facts: Mapping[str, object]) -> str:
         if kind in self._theirs:
@@ -39,9 +39,7 @@ class Templates:
                     return text
             except Exception as error:  # a template can raise anything, and the tenant must still be told
                 log.error("template_failed", kind=kind, reason=type(error).__name__)
-        if kind not in self._compiled:
-            self._compiled[kind] = _JINJA.from_string(self._ours[kind])
-        return self._compiled[kind].render(facts).strip()
+        return _compiled(kind).render(facts).strip()
 
     def _take(self, file: Path) -> str | None:
         """Gives what is wrong with it, if anything."""
@@ -56,6 +54,16 @@ class Templates:
         if unknown := _names_in(text) - known:
             return f"{file.name} uses {', '.join(sorted(unknown))}: it can use {', '.join(sorted(known))}"
         return None
+
+
+@functools.cache
+def _built_in() -> dict[str, str]:
+    return {file.stem: read_text(file) for file in BUILT_IN.glob("*.txt")}
+
+
+@functools.cache
+def _compiled(kind: str) -> Template:
+    return _JINJA.from_string(_built_in()[kind])
 
 
 def _names_in(text: str) -> set[str]:

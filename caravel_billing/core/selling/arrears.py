@@ -20,6 +20,7 @@ from caravel_billing.core.tenants.account import Account, load_account
 from caravel_billing.core.tenants.pass_context import PassContext, Step
 from caravel_billing.core.tenants.relays import set_anchor
 from caravel_billing.gateways.invoice_backend import Line
+from caravel_billing.store.query import Query
 from caravel_billing.store.records import Invoice, Tenant, invoices, relays, tenants
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.usage_records import Statement
@@ -35,6 +36,9 @@ class Window:
     worth: list[WorthLine]
     lines: Sequence[Line]
     period: Period  # the part of it that is billed: all, but around a change of mode
+
+
+_UNANCHOR = Query(update(tenants).where(tenants.c.anchor_at.is_not(None)), ("anchor_at", "window_ends_at"))
 
 
 def next_window(tx: Tx, config: Config, account: Account) -> Window | None:
@@ -94,8 +98,7 @@ async def check_windows(services: Services) -> dict[str, int]:
 
 def forget_windows(tx: Tx) -> None:
     """When billing in advance; so that a later return to arrears does not bill this time again."""
-    anchored = tenants.c.anchor_at.is_not(None)
-    tx.execute(update(tenants).where(anchored).values(anchor_at=None, window_ends_at=None))
+    tx.run(_UNANCHOR, {"anchor_at": None, "window_ends_at": None})
 
 
 async def _close(invoice: Invoice, context: PassContext) -> None:

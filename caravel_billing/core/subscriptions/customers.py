@@ -12,7 +12,7 @@ from caravel_billing.core.tenants import hints
 from caravel_billing.core.tenants.account import get_tenant
 from caravel_billing.gateways.stripe.values import StripeNotFound, StripeRefused
 from caravel_billing.store.period_records import ClosedPeriod
-from caravel_billing.store.records import Tenant, invoices, tenants
+from caravel_billing.store.records import Tenant, invoices
 from caravel_billing.store.transaction import Tx
 from caravel_billing.work import intents
 
@@ -52,8 +52,8 @@ def forget_customer(tx: Tx, pubkey: str, customer_id: str) -> None:
 
 def tenants_of(tx: Tx, customer_ids: Collection[str]) -> dict[str, str]:
     """By customer. A charge can be disputed after its customer was deleted, so invoices count too."""
-    current = tenants.c.stripe_customer_id
-    found = tx.pairs(select(current, tenants.c.pubkey).where(current.in_(customer_ids)))
+    current = tx.find_among(Tenant, "stripe_customer_id", customer_ids)
+    found = {each.stripe_customer_id or "": each.pubkey for each in current}
     if unknown := sorted(set(customer_ids) - found.keys()):
         found |= tx.pairs(
             select(invoices.c.customer, invoices.c.tenant).where(invoices.c.customer.in_(unknown))

@@ -1,11 +1,12 @@
 """Compares Stripe with the database, a page at a time, and marks only the tenants that differ."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import structlog
-from sqlalchemy import select
+from sqlalchemy import bindparam, select
 
 from caravel_billing.base import progress
 from caravel_billing.base.clock import DAY
@@ -23,13 +24,27 @@ from caravel_billing.gateways.invoice_backend import RemoteInvoice
 from caravel_billing.gateways.stripe.values import RemoteSubscription
 from caravel_billing.store import records as r
 from caravel_billing.store.credit_records import spendings
-from caravel_billing.store.transaction import Tx
+from caravel_billing.store.query import Query
+from caravel_billing.store.transaction import Tx, among
 
 log = structlog.get_logger()
 
 PAGE_SIZE = 500
 STOP_SHARE = 5  # more than one subscription in five…
 STOP_COUNT = 10  # …and more than ten
+
+_TENANTS_AFTER = Query(
+    select(r.tenants)
+    .where(r.tenants.c.pubkey > bindparam("after"))
+    .order_by(r.tenants.c.pubkey)
+    .limit(bindparam("limit"))
+)
+# Not DISTINCT, for which SQLite would read the whole table in the order of tenants.
+_TRANSFERRED_FOR = Query(
+    select(spendings.c.tenant).where(
+        spendings.c.kind == "transfer", spendings.c.created_at > bindparam("since")
+    )
+)
 
 
 @dataclass(frozen=True)
@@ -98,9 +113,7 @@ async def sweep(services: Services, *, force: bool = False, is_routine: bool = F
 
 
 def _verify_recent_transfers(tx: Tx) -> None:
-    recent = (spendings.c.kind == "transfer") & (spendings.c.created_at > tx.now - DAY)
-    # Not DISTINCT, for which SQLite would read the whole table in the order of tenants.
-    for pubkey in sorted(set(tx.execute(select(spendings.c.tenant).where(recent)).scalars())):
+    for pubkey in sorted({pubkey for (pubkey,) in tx.rows(_TRANSFERRED_FOR, {"since": tx.now - DAY})}):
         hints.ask(tx, pubkey, hints.VERIFY)
 
 
@@ -114,15 +127,12 @@ def _mark(tx: Tx, differences: Sequence[Difference]) -> None:
 def _compare_subscriptions(
     tx: Tx, config: Config, page: list[RemoteSubscription], found: SweepResult
 ) -> None:
-    customers = r.tenants.c.stripe_customer_id.in_([each.customer_id for each in page])
-    tenants = tx.find(
-        r.Tenant, customers | r.tenants.c.pubkey.in_([each.tenant for each in page if each.tenant])
-    )
+    tenants = tx.find_among(r.Tenant, "stripe_customer_id", (each.customer_id for each in page))
+    others = {each.tenant for each in page if each.tenant} - {tenant.pubkey for tenant in tenants}
+    tenants += tx.find_among(r.Tenant, "pubkey", others)
     by_customer = {tenant.stripe_customer_id: tenant for tenant in tenants}
     by_pubkey = {tenant.pubkey: tenant for tenant in tenants}
-    stored = {
-        each.id: each for each in tx.find(r.Subscription, r.subscriptions.c.id.in_([s.id for s in page]))
-    }
+    stored = {each.id: each for each in tx.find_among(r.Subscription, "id", (s.id for s in page))}
     relays = _relays_of(tx, tenants)
     for remote in page:
         old = stored.get(remote.id)
@@ -159,9 +169,11 @@ def _differences(
 
 
 def _compare_invoices(tx: Tx, config: Config, page: list[RemoteInvoice]) -> list[Difference]:
-    theirs = r.tenants.c.stripe_customer_id.in_([each.customer_id for each in page])
-    pubkeys = tx.pairs(select(r.tenants.c.stripe_customer_id, r.tenants.c.pubkey).where(theirs))
-    stored = {each.id: each for each in tx.find(r.Invoice, r.invoices.c.id.in_([each.id for each in page]))}
+    tenants = tx.find_among(
+        r.Tenant, "stripe_customer_id", (each.customer_id for each in page if each.customer_id)
+    )
+    pubkeys = {tenant.stripe_customer_id: tenant.pubkey for tenant in tenants}
+    stored = {each.id: each for each in tx.find_among(r.Invoice, "id", (each.id for each in page))}
     differences = []
     for remote in page:
         old = stored.get(remote.id)
@@ -183,9 +195,7 @@ def _state(invoice: r.Invoice | RemoteInvoice) -> tuple[object, ...]:
 
 def _find_missing(tx: Tx, config: Config, after: str, seen: set[str], found: SweepResult) -> str | None:
     """Finds what a page of tenants should have in Stripe and do not. Gives the next page's cursor."""
-    tenants = tx.find(r.Tenant, r.tenants.c.pubkey > after, limit=PAGE_SIZE)
-    if not tenants:
-        return None
+    tenants = tx.load(r.Tenant, _TENANTS_AFTER, {"after": after, "limit": PAGE_SIZE})
     lacking = [tenant for tenant in tenants if tenant.stripe_subscription_id not in seen]
     relays = _relays_of(tx, lacking)
     for tenant in lacking:
@@ -194,19 +204,24 @@ def _find_missing(tx: Tx, config: Config, after: str, seen: set[str], found: Swe
             found.differences.append(Difference(tenant.pubkey, says))
         elif wanted_items(config, tenant, relays[tenant.pubkey]):
             found.differences.append(Difference(tenant.pubkey, "subscribe: paid relays are active"))
-    unsettled = r.invoices.c.tenant.in_([tenant.pubkey for tenant in tenants]) & r.invoices.c.status.not_in(
-        r.SETTLED
-    )
-    for invoice_id, pubkey in tx.pairs(select(r.invoices.c.id, r.invoices.c.tenant).where(unsettled)).items():
+    unsettled = tx.pairs(_unsettled(tx.is_postgres), {"tenants": [tenant.pubkey for tenant in tenants]})
+    for invoice_id, pubkey in unsettled.items():
         if invoice_id not in seen:
             found.differences.append(
                 Difference(pubkey, f"read invoice {invoice_id}, which Stripe has settled")
             )
-    return tenants[-1].pubkey
+    return tenants[-1].pubkey if len(tenants) == PAGE_SIZE else None
+
+
+@functools.cache
+def _unsettled(is_postgres: bool) -> Query:
+    theirs = among(r.invoices.c.tenant, "tenants", is_postgres)
+    is_unsettled = (r.invoices.c.status != each for each in r.SETTLED)
+    return Query(select(r.invoices.c.id, r.invoices.c.tenant).where(theirs, *is_unsettled))
 
 
 def _relays_of(tx: Tx, tenants: Sequence[r.Tenant]) -> dict[str, list[r.Relay]]:
     relays = defaultdict(list)
-    for relay in tx.find(r.Relay, r.relays.c.tenant.in_([tenant.pubkey for tenant in tenants])):
+    for relay in tx.find_among(r.Relay, "tenant", (tenant.pubkey for tenant in tenants)):
         relays[relay.tenant].append(relay)
     return relays

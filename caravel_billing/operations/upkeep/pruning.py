@@ -1,13 +1,15 @@
 """Deletes the bookkeeping that nothing needs any more. History, billing DMs and money are never touched."""
 
+import itertools
 import time
 
-from sqlalchemy import ColumnElement, Table, delete, func, select, tuple_
+from sqlalchemy import BigInteger, ColumnElement, Table, bindparam, delete, exists, func, select, tuple_
 
 from caravel_billing.base.clock import DAY, HOUR
 from caravel_billing.core.notices.questions import KEEP_ANSWERS_SECONDS
 from caravel_billing.core.usage.reports import MAX_AGE_SECONDS
 from caravel_billing.store.database import Database
+from caravel_billing.store.query import Query
 from caravel_billing.store.records import hints, notices, stream_events
 from caravel_billing.store.sign_in_records import sign_ins
 from caravel_billing.store.transaction import Tx
@@ -29,12 +31,12 @@ def pruning_schedule(db: Database) -> Schedule:
 
 async def prune(db: Database) -> dict[str, int]:
     """Gives how many rows went, by table."""
-    counts = {}
-    for table, unneeded in (await db.read(lambda tx: _unneeded(tx.now))).items():
-        counts[table.name] = deleted = await db.write(_delete_batch, table, unneeded)
+    counts = dict.fromkeys(_BATCHES, 0)
+    for name in await db.read(_tables_to_prune):
+        deleted = BATCH_ROWS
         while deleted == BATCH_ROWS:
-            deleted = await db.write(_delete_batch, table, unneeded)
-            counts[table.name] += deleted
+            deleted = await db.write(_delete_batch, name)
+            counts[name] += deleted
     return counts
 
 
@@ -43,14 +45,15 @@ def stream_horizon(tx: Tx) -> int:
     return int(tx.setting(_HORIZON) or 0)
 
 
-def _unneeded(now: int) -> dict[Table, ColumnElement[bool]]:
+def _unneeded() -> dict[Table, ColumnElement[bool]]:
+    now, wall_time = bindparam("now", type_=BigInteger), bindparam("wall_time", type_=BigInteger)
     others = runs.alias()
     last_slot = select(func.max(others.c.slot)).where(others.c.schedule == runs.c.schedule).scalar_subquery()
     is_applied = stream_events.c.error.is_(None)  # a refused one waits to be replayed
     is_old_answer = notices.c.asked_by.is_not(None) & (notices.c.created_at < now - KEEP_ANSWERS_SECONDS)
     return {
         # A question's age is judged on wall time, which the sandbox's clock outruns.
-        notices: is_old_answer & (notices.c.written_at < int(time.time()) - DAY),
+        notices: is_old_answer & (notices.c.written_at < wall_time - DAY),
         hints: hints.c.handled_at < now - KEEP_HINTS_SECONDS,
         stream_events: is_applied & (stream_events.c.received_at < now - KEEP_STREAM_EVENTS_SECONDS),
         sign_ins: sign_ins.c.expires_at < now,
@@ -60,9 +63,28 @@ def _unneeded(now: int) -> dict[Table, ColumnElement[bool]]:
     }
 
 
-def _delete_batch(tx: Tx, table: Table, unneeded: ColumnElement[bool]) -> int:
-    batch = select(*table.primary_key).where(unneeded).limit(BATCH_ROWS).with_for_update(skip_locked=True)
-    deleted = tx.execute(delete(table).where(tuple_(*table.primary_key).in_(batch.correlate(None)))).rowcount
-    if deleted and table is stream_events:
+def _batch(table: Table, unneeded: ColumnElement[bool]) -> Query:
+    keys = (
+        select(*table.primary_key).where(unneeded).limit(bindparam("limit")).with_for_update(skip_locked=True)
+    )
+    is_listed = tuple_(*table.primary_key).in_(keys.correlate(None))
+    return Query(delete(table).where(is_listed).returning(*table.primary_key))
+
+
+_BATCHES = {table.name: _batch(table, unneeded) for table, unneeded in _unneeded().items()}
+_HAVE_ROWS = Query(select(*(exists().where(unneeded) for unneeded in _unneeded().values())))
+
+
+def _times(tx: Tx) -> dict[str, int]:
+    return {"now": tx.now, "wall_time": int(time.time())}
+
+
+def _tables_to_prune(tx: Tx) -> list[str]:
+    return list(itertools.compress(_BATCHES, *tx.rows(_HAVE_ROWS, _times(tx))))
+
+
+def _delete_batch(tx: Tx, name: str) -> int:
+    deleted = len(tx.rows(_BATCHES[name], {**_times(tx), "limit": BATCH_ROWS}))
+    if deleted and name == stream_events.name:
         tx.put_setting(_HORIZON, str(max(stream_horizon(tx), tx.now - MAX_AGE_SECONDS)))
     return deleted
