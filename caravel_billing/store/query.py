@@ -1,6 +1,7 @@
 """A statement that runs in every pass, and so is worth compiling only once."""
 
 import functools
+import re
 import sqlite3
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
@@ -78,9 +79,16 @@ class Query:
         compiled = self.statement.compile(dialect=_SQLITE, column_keys=self._columns)
         binds = {name: bind for bind, name in compiled.bind_names.items()}
         encoders = {name: x.type.dialect_impl(_SQLITE).bind_processor(_SQLITE) for name, x in binds.items()}
+        constants = {name: bind.value for name, bind in binds.items() if not bind.required}
+        # SQLite plans a statement anew at every run if a parameter decides whether a partial index serves.
+        words = {
+            name: compiled.render_literal_value(value, binds[name].type)
+            for name, value in constants.items()
+            if isinstance(value, str) and binds[name].unique and not encoders[name]
+        }
         return (
-            compiled.string,
-            {name: bind.value for name, bind in binds.items() if not bind.required},
+            re.sub(r":(\w+)", lambda found: words.get(found[1], found[0]), compiled.string),
+            {name: value for name, value in constants.items() if name not in words},
             [(name, encode) for name, encode in encoders.items() if encode],
         )
 
