@@ -30,6 +30,7 @@ from caravel_billing.gateways.nostr.stream import NostrStream
 from caravel_billing.operations.reconciliation import reconcile
 from caravel_billing.operations.report.monthly import report_schedule
 from caravel_billing.operations.report.recent import REPORT_COPIES, refresh_copy
+from caravel_billing.operations.upkeep.heartbeat import heartbeat_schedule, take_stock
 from caravel_billing.operations.upkeep.key_rotation import record_key_in_use
 from caravel_billing.operations.upkeep.pruning import pruning_schedule
 from caravel_billing.stream.inbound import follow_platform
@@ -64,6 +65,7 @@ class Daemon:
             [
                 *self._mode.schedules(services),
                 *usage_schedules(services),
+                heartbeat_schedule(services),
                 pruning_schedule(services.db),
                 report_schedule(services.db, config),
             ],
@@ -92,6 +94,7 @@ class Daemon:
         await self.services.db.write(begin_numbering)
         await self.services.db.write(self._mode.on_start)
         await self.services.db.write(record_key_in_use, self.services.vault)
+        await take_stock(self.services)
         await self.services.db.write(self._scheduler.start)
 
     async def run(self, on_ready: Callable[[], object] | None = None) -> None:

@@ -51,7 +51,7 @@ START = int(datetime(2027, 4, 1, 12, tzinfo=UTC).timestamp())
 MONTH = 30 * DAY  # from START to the first renewal; the second is 31 days later
 QUIET_SECONDS = 2  # enough for a run of relay changes to count as over
 MAX_JOBS_AT_ONE_INSTANT = 20_000
-SAFETY_NETS = ("stripe_events", "sweep", "arrears", "prune")
+SAFETY_NETS = ("stripe_events", "sweep", "arrears", "prune", "heartbeat")
 
 STRIPE_KEY = "sk_test_world"
 WEBHOOK_SECRET = "whsec_world"

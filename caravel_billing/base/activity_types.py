@@ -27,6 +27,7 @@ ACTIVITY_TYPES = (
     "tenant_imported",
     "tenant_transferred",
     "grace_given",
+    "trial_extended",
     "gift_received",
     "order_canceled",
     "order_failed",

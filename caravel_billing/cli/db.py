@@ -2,14 +2,19 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from caravel_billing.base.errors import InvalidInput
+from caravel_billing.cli.acting import print_outcome
+from caravel_billing.cli.arguments import AdminOption, DryRunOption, admin_identity
 from caravel_billing.cli.bootstrap import configure_with_existing_database, with_database
 from caravel_billing.cli.exits import FAILURE
 from caravel_billing.cli.output import JsonOption, print_json
+
+if TYPE_CHECKING:
+    from caravel_billing.store.database import Database
 
 app = typer.Typer(no_args_is_help=True, help="Back up, move and prune the database, or change its key.")
 
@@ -59,12 +64,36 @@ def rotate_key(context: typer.Context, as_json: JsonOption = False) -> None:
     done = with_database(config, lambda db: key_rotation.rotate_key(db, vault))
     verdict = "The other keys can go from the configuration. Backups made before now still need them."
     if done.undecryptable:
-        cure = "No key opens these tenants' wallets. Put its key back, or have them connect a wallet again:"
+        cure = "No key opens these tenants' wallets. Put its key back, or run `db drop-wallets`:"
         verdict = "\n".join([cure, *done.undecryptable])
     summary = f"Wallets encrypted anew: {done.rotated}. Already under the first key: {done.already_current}."
     _print(asdict(done), as_json, f"{summary}\n{verdict}")
     if done.undecryptable:
         raise typer.Exit(FAILURE)
+
+
+@app.command("drop-wallets")
+def drop_wallets(
+    context: typer.Context,
+    dry_run: DryRunOption = False,
+    admin: AdminOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Drop the wallets that no encryption key opens, and ask their tenants to connect again."""
+    from caravel_billing.operations.actions.lost_wallets import DropLostWallets
+    from caravel_billing.operations.upkeep.key_rotation import in_step_with_daemon
+    from caravel_billing.store.vault import Vault
+
+    config, action, who = configure_with_existing_database(context), DropLostWallets(), admin_identity(admin)
+
+    async def drop(db: "Database") -> str:
+        async with in_step_with_daemon(db, Vault(config.database.reveal_keys())):
+            says = await db.read(action.describe, config)
+            if not dry_run:
+                await db.write(action.store, config, who)
+            return says
+
+    print_outcome(with_database(config, drop), dry_run=dry_run, as_json=as_json)
 
 
 @app.command()

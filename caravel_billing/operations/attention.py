@@ -9,10 +9,11 @@ from sqlalchemy import exists
 from caravel_billing.base.clock import DAY, HOUR, date_in_words, month_name
 from caravel_billing.base.money import format_amount, format_with_sats
 from caravel_billing.config import Config
-from caravel_billing.core.collection import deadlines, outages
+from caravel_billing.core.collection import deadlines, locked_wallets, outages
 from caravel_billing.core.tenants.account import get_tenant, load_account, load_relays
 from caravel_billing.core.usage.holds import before_coupons
 from caravel_billing.operations.formatting import short_key
+from caravel_billing.operations.upkeep import heartbeat
 from caravel_billing.operations.webhooks import list_endpoints
 from caravel_billing.store.records import Notice, Quote, Tenant, invoices, notices, quotes, tenants
 from caravel_billing.store.reversal_records import Reversal, reversals
@@ -70,6 +71,30 @@ def _outages(tx: Tx, _config: Config) -> Iterator[Case]:
     ):
         if (since := tx.setting(name)) and tx.now - int(since) >= outages.PATIENCE_SECONDS:
             yield Case(f"{what} failed since {date_in_words(int(since))}.", name)
+
+
+def _stopped(tx: Tx, _config: Config) -> Iterator[Case]:
+    if (since := heartbeat.down_since(tx)) is not None:
+        yield Case(f"None has been at work since about {date_in_words(since)}.", "stopped")
+
+
+def _downtime(tx: Tx, _config: Config) -> Iterator[Case]:
+    since, until = heartbeat.last_downtime(tx)
+    if tx.now < until + DAY:
+        yield Case(heartbeat.downtime_in_words(since, until), "downtime")
+
+
+def _refused_key(tx: Tx, config: Config) -> Iterator[Case]:
+    if config.mode.uses_stripe and (since := tx.setting(outages.STRIPE_KEY)):
+        yield Case(f"Nothing has been collected since {date_in_words(int(since))}.", outages.STRIPE_KEY)
+
+
+def _locked_wallets(tx: Tx, _config: Config) -> Iterator[Case]:
+    count, since = locked_wallets.extent(tx)
+    if count:
+        yield Case(
+            f"Wallets that have paid nothing since {date_in_words(since)}: {count:,}.", "locked_wallets"
+        )
 
 
 def _unknown_payments(tx: Tx, config: Config) -> Iterator[Case]:
@@ -136,9 +161,22 @@ def _about_to_be_suspended(tx: Tx, config: Config) -> Iterator[Case]:
 
 
 _KINDS: dict[str, tuple[str, str, str, Callable[[Tx, Config], Iterator[Case]]]] = {
+    "stopped": ("No daemon is running", "No one is billed, and no one can pay. Start it.", "run", _stopped),
+    "locked_wallets": (
+        "No encryption key opens some wallets",
+        f"No tenant is dunned for this. {locked_wallets.CURE}",
+        "db drop-wallets --dry-run",
+        _locked_wallets,
+    ),
+    "stripe_key": (
+        "Stripe refuses your key",
+        f"No tenant is dunned for this. {outages.STRIPE_KEY_CURE}",
+        "doctor",
+        _refused_key,
+    ),
     "outages": (
         "No one can pay by Lightning",
-        "No tenant is dunned for this. Run `caravel-billing doctor`.",
+        f"No tenant is dunned for this. Run `caravel-billing doctor`. {outages.WALLET_CURE}",
         "doctor",
         _outages,
     ),
@@ -168,6 +206,7 @@ _KINDS: dict[str, tuple[str, str, str, Callable[[Tx, Config], Iterator[Case]]]] 
         "webhooks list",
         _dead_endpoints,
     ),
+    "downtime": ("Billing was down", heartbeat.DOWNTIME_CURE, "audit", _downtime),
     "suspending": (
         "About to be suspended",
         "Within two days, unless they pay.",

@@ -16,6 +16,7 @@ from caravel_billing.store.opening import migrate, open_database
 from caravel_billing.store.schema import metadata
 from caravel_billing.store.sqlite import SqliteDatabase
 from caravel_billing.store.transaction import Tx
+from caravel_billing.store.upgrade_backup import flush
 from caravel_billing.store.work_records import LISTENING_SINCE, Setting, settings
 
 BATCH_ROWS = 1_000
@@ -38,9 +39,9 @@ async def back_up(db: Database, path: Path) -> Counts:
         with TemporaryDirectory(prefix=".unfinished-backup-", dir=path.parent) as folder:
             draft = Path(folder) / "backup.db"
             counts = await _fill(SqliteDatabase(draft, Clock()), db)
-            _flush(draft)
+            flush(draft)
             os.link(draft, path)  # unlike a rename, it fails if the name has been taken meanwhile
-        _flush(path.parent)
+        flush(path.parent)
     except OSError as error:
         raise Unavailable(f"{path} cannot be written: {error.strerror}. Choose another place.") from None
     return counts
@@ -103,11 +104,3 @@ def _continue_numbering(target: Connection, table: Table) -> None:
 
 def _count(connection: Connection, table: Table) -> int:
     return connection.scalar(select(func.count()).select_from(table)) or 0
-
-
-def _flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -76,6 +76,11 @@ class Database(ABC):
         """Refuses while a daemon runs, and keeps one from starting. Gives False where that is not known."""
         yield False
 
+    @contextmanager
+    def migrating(self, tx: Tx, schema: str) -> Iterator[None]:
+        """Stands around a migration from `schema`, inside its transaction. Refuses where that is unsafe."""
+        yield
+
     async def coordinate_daemons(self) -> None:
         """Where there can be several daemons: passes signals between them, and frees a frozen one's locks."""
         return

@@ -28,23 +28,24 @@ async def open_database(
     url: str, clock: Clock, *, lease_seconds: int = MINUTE, read_only: bool = False
 ) -> AsyncIterator[Database]:
     database: Database
+    head = ScriptDirectory(str(MIGRATIONS)).get_current_head() or ""
     if url.startswith("sqlite:///"):
         database = SqliteDatabase(Path(url.removeprefix("sqlite:///")), clock)
     else:
         from caravel_billing.store.postgres import PostgresDatabase  # asyncpg is loaded only where used
 
-        database = PostgresDatabase(url, clock, lease_seconds=lease_seconds)
+        database = PostgresDatabase(url, clock, lease_seconds=lease_seconds, schema=head)
     try:
-        await _bring_up_to_date(database, read_only)
+        await _bring_up_to_date(database, head, read_only)
         yield database
     finally:
         with anyio.CancelScope(shield=True):
             await database.close()
 
 
-async def _bring_up_to_date(database: Database, read_only: bool) -> None:
+async def _bring_up_to_date(database: Database, head: str, read_only: bool) -> None:
     version = await database.read(_known_version)
-    if version == ScriptDirectory(str(MIGRATIONS)).get_current_head():
+    if version == head:
         return
     if read_only:
         raise SchemaBehind(
@@ -52,7 +53,15 @@ async def _bring_up_to_date(database: Database, read_only: bool) -> None:
         )
     cure = "it is an older version, so stop it before this one changes the schema"
     with database.without_daemon(cure) if version else nullcontext():
-        await database.write(migrate)
+        await database.write(_migrate_safely, database, head)
+
+
+def _migrate_safely(tx: Tx, database: Database, head: str) -> None:
+    """One transaction, so a process that is killed leaves the old schema whole."""
+    tx.lock("migrate")
+    version = _known_version(tx)  # another process may have been quicker
+    with nullcontext() if version is None or version == head else database.migrating(tx, version):
+        migrate(tx)
 
 
 def _known_version(tx: Tx) -> str | None:

@@ -1,21 +1,24 @@
 """PostgreSQL: any number of daemons, which wake each other with LISTEN and NOTIFY."""
 
 import secrets
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from contextlib import contextmanager
 from random import Random
 from typing import Any, TypeVar
 
 import anyio
 import asyncpg
 import structlog
-from sqlalchemy import Connection
+from sqlalchemy import Connection, text
 from sqlalchemy.exc import DBAPIError, IntegrityError
 from sqlalchemy.exc import TimeoutError as PoolTimeout
 from sqlalchemy.ext.asyncio import create_async_engine
 from tenacity import AsyncRetrying, retry_if_exception, stop_after_attempt
 
 from caravel_billing.base.clock import Clock
+from caravel_billing.base.errors import Refused
 from caravel_billing.store.database import READS, Database, DatabaseUnavailable, Mode
+from caravel_billing.store.transaction import Tx
 
 T = TypeVar("T")
 log = structlog.get_logger()
@@ -23,15 +26,20 @@ log = structlog.get_logger()
 CHANNEL = "caravel_billing"
 POOL_SIZE = 10
 NOTIFY_GAP_SECONDS = 0.02
-APPLICATION = "caravel-billing"
+APPLICATION = "caravel-billing"  # a connection is named this, and then its schema; in 0.1.0, only this
 MIN_FROZEN_SECONDS = 5
 # The server's own limit misses a client that froze halfway through a statement: it counts as active.
 _END_FROZEN = """
     SELECT pg_terminate_backend(pid) FROM pg_stat_activity
-    WHERE application_name = $1 AND datname = current_database() AND usename = current_user
+    WHERE starts_with(application_name, $1) AND datname = current_database() AND usename = current_user
         AND xact_start IS NOT NULL AND wait_event IN ('ClientRead', 'ClientWrite')
         AND state_change < now() - make_interval(secs => $2)
 """
+_OTHER_VERSIONS = text("""
+    SELECT DISTINCT coalesce(host(client_addr), 'an unknown address') FROM pg_stat_activity
+    WHERE starts_with(application_name, :ours) AND datname = current_database()
+        AND application_name <> current_setting('application_name') ORDER BY 1
+""")
 _FAILURES = (DBAPIError, PoolTimeout, OSError, asyncpg.PostgresError, asyncpg.InterfaceError)
 
 
@@ -40,9 +48,12 @@ def _is_deadlock(error: BaseException) -> bool:
 
 
 class PostgresDatabase(Database):
-    def __init__(self, url: str, clock: Clock, *, lease_seconds: int, entropy: Random | None = None) -> None:
+    def __init__(
+        self, url: str, clock: Clock, *, lease_seconds: int, schema: str = "", entropy: Random | None = None
+    ) -> None:
         super().__init__(clock, entropy)
         self._url = url
+        self._name = f"{APPLICATION} schema {schema}"
         # A daemon that freezes inside a transaction must not keep its locks for longer than its leases.
         self._frozen_seconds = max(lease_seconds, MIN_FROZEN_SECONDS)
         self._writes = create_async_engine(
@@ -65,6 +76,12 @@ class PostgresDatabase(Database):
 
     async def close(self) -> None:
         await self._writes.dispose()
+
+    @contextmanager
+    def migrating(self, tx: Tx, schema: str) -> Iterator[None]:
+        _refuse_other_versions(tx)
+        yield
+        _refuse_other_versions(tx)  # one that has started meanwhile has read the old schema
 
     async def coordinate_daemons(self) -> None:
         async with anyio.create_task_group() as tasks:
@@ -95,7 +112,7 @@ class PostgresDatabase(Database):
 
     async def _connect(self) -> Any:
         settings = {
-            "application_name": APPLICATION,
+            "application_name": self._name,
             "idle_in_transaction_session_timeout": f"{self._frozen_seconds}s",
         }
         try:
@@ -129,6 +146,16 @@ class PostgresDatabase(Database):
     def _committed(self, signals: Iterable[str]) -> None:
         self._unshared.update(signals)
         super()._committed([*signals, CHANNEL] if signals else [])
+
+
+def _refuse_other_versions(tx: Tx) -> None:
+    """A daemon is always connected, as it listens for the others."""
+    tx.execute(text("SELECT pg_stat_clear_snapshot()"))
+    if addresses := tx.execute(_OTHER_VERSIONS, {"ours": APPLICATION}).scalars().all():
+        raise Refused(
+            f"A daemon or command is using this database, from {', '.join(addresses)}: it is an older "
+            "version, so stop it before this one changes the schema."
+        )
 
 
 def _cause(error: BaseException) -> str:

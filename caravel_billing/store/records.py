@@ -78,9 +78,12 @@ class Tenant:
     billing_address: str | None = None
     tax_id: str | None = None
     tax_exemption: str | None = None  # an admin's wording, which their invoices bear in place of tax
-    grace_until: int | None = None  # an admin's word that no unpaid invoice suspends them sooner
+    grace_until: int | None = (
+        None  # no unpaid invoice suspends them sooner: an admin's word, or our own trouble
+    )
     earlier_keys: list[str] = field(default_factory=list)  # from which they were transferred, oldest first
     stripe_has_earlier_key: bool = False
+    wallet_locked_since: int | None = None  # no encryption key opens their stored wallet
 
     @property
     def keys(self) -> list[str]:
@@ -117,6 +120,7 @@ tenants = table(
     index("tenants_suspended", "created_at", "pubkey", where="suspended_at IS NOT NULL"),
     index("tenants_unreachable", "created_at", "pubkey", where="unreachable_since IS NOT NULL"),
     index("tenants_anchored", "anchor_at", where="anchor_at IS NOT NULL"),
+    index("tenants_locked", "wallet_locked_since", where="wallet_locked_since IS NOT NULL"),
     index("tenants_stalled", "stall_cause", where="stall_cause IS NOT NULL"),
 )
 
@@ -336,6 +340,11 @@ class Invoice:
     @property
     def is_final(self) -> bool:
         return self.status in SETTLED and not self.missing
+
+    @property
+    def was_left_unpaid(self) -> bool:
+        """A round has ended, and it was not only trouble of ours that kept it from being paid."""
+        return self.tried_at is not None and (self.failed_at is not None or not self.postponed)
 
     def opens_subscription_of(self, tenant: Tenant) -> bool:
         """Any other first invoice is a debt like the rest."""

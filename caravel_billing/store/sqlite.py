@@ -13,14 +13,19 @@ from random import Random
 from typing import ClassVar, TypeVar
 
 import anyio.to_thread
+import structlog
 from sqlalchemy import Connection, NullPool, create_engine
 from sqlalchemy.exc import DBAPIError, IntegrityError
 
 from caravel_billing.base.clock import Clock
 from caravel_billing.base.errors import Refused
 from caravel_billing.store.database import Database, DatabaseUnavailable, Mode
+from caravel_billing.store.transaction import Tx
+from caravel_billing.store.upgrade_backup import back_up_before_migration
 
 T = TypeVar("T")
+log = structlog.get_logger()
+
 BUSY_TIMEOUT_SECONDS = 10
 
 
@@ -69,6 +74,13 @@ class SqliteDatabase(Database):
     def without_daemon(self, cure: str) -> Iterator[bool]:
         with self._locked(fcntl.LOCK_SH, f"A daemon is running on {self.path}: {cure}."):
             yield True
+
+    @contextmanager
+    def migrating(self, tx: Tx, schema: str) -> Iterator[None]:
+        backup = back_up_before_migration(self.path, schema)
+        advice = "It is upgraded now. To go back, restore this backup; delete it once all is well."
+        log.warning("database_backed_up", backup=str(backup), advice=advice)
+        yield
 
     @contextmanager
     def _locked(self, how: int, refusal: str) -> Iterator[None]:

@@ -29,6 +29,13 @@ class Vault:
             return False
         return True
 
+    def opens(self, sealed: str) -> bool:
+        try:
+            self._keys.decrypt(sealed)
+        except InvalidToken:
+            return False
+        return True
+
     def seal(self, text: str) -> str:
         return self._keys.encrypt(text.encode()).decode()
 

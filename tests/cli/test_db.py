@@ -69,7 +69,7 @@ def test_a_backup_never_overwrites_and_is_whole_or_absent(cli, live, use, tmp_pa
     assert gift(cli) == 0  # which migrates it
     assert "never overwrites" in cli("db", "backup", folder / "taken").err
     assert "cannot be written" in cli("db", "backup", folder / "no/such/folder").err
-    monkeypatch.setattr(copying, "_flush", lambda _path: Path("/dev/full").write_text("x"))
+    monkeypatch.setattr(copying, "flush", lambda _path: Path("/dev/full").write_text("x"))
     assert "No space left" in cli("db", "backup", folder / "new").err
     use("sqlite:///mistyped.db")
     assert "no database" in cli("db", "backup", folder / "new").err
@@ -112,6 +112,24 @@ def test_after_rotating_the_old_key_can_go(cli, live, use):
     assert Vault([ENCRYPTION_KEY]).open(*query(live, sealed).pop()) == url
     again = json.loads(cli("db", "rotate-key", "--json").out)
     assert again == {"rotated": 0, "already_current": 1, "undecryptable": []}
+
+
+def test_an_upgrade_says_where_its_backup_is(cli, live):
+    assert f"{live}.schema-0001.1.backup" in cli("db", "prune").err
+    assert cli("db", "prune").err == ""
+
+
+def test_lost_wallets_are_dropped_but_not_in_a_dry_run_or_behind_the_daemons_back(cli, live, use):
+    wallets = "SELECT pubkey FROM tenants WHERE nwc_url_encrypted IS NOT NULL"
+    assert "none is dropped" in cli("db", "drop-wallets").out
+    use("sqlite:///live.db", [ENCRYPTION_KEY])
+    with as_daemon(live):  # which has the right key
+        assert "restart every daemon" in cli("db", "drop-wallets").err
+    assert "no key opens: 1." in cli("db", "drop-wallets", "--dry-run").out
+    assert query(live, wallets) == {(specimen.BY_WALLET,)}
+    assert cli("db", "drop-wallets", "--admin", "operator").code == 0
+    assert query(live, wallets) == set()
+    assert query(live, "SELECT admin FROM security_log WHERE action = 'drop_wallets'") == {("operator",)}
 
 
 def invocations(command, words=()):

@@ -51,9 +51,9 @@ def voiding_steps(config: Config, account: Account, now: int) -> Iterator[Step]:
     current, first = account.subscription, account.first_invoice
     if not (current and first and first.is_owed) or withdrawals.is_collecting(account, first, now):
         return
-    if current.items != _items(config, account) or account.must_change_interval:
+    if current.items != _items(config, account) or account.must_change_interval or current.ended_by_us:
         yield Step(
-            f"void invoice {first.id}, as what it bills has changed",
+            f"void invoice {first.id}, for a new one",
             partial(_replace, first),
             debounced_at(account.tenant),
         )
@@ -164,6 +164,6 @@ def _end(tx: Tx, config: Config, pubkey: str) -> None:
     tx.change(Subscription, current.id, status="canceled", ended_at=tx.now, comparison_due=True)
     tx.change(Tenant, pubkey, own_subscription_id=None)
     note_new_period(tx, pubkey)
-    went_unpaid = first and first.status == "void" and first.tried_at and not current.ended_by_us
+    went_unpaid = first and first.status == "void" and first.was_left_unpaid and not current.ended_by_us
     if went_unpaid and deadlines.is_served_on_trust(config, account):
         dunning.suspend(tx, config, pubkey, "first_invoice")

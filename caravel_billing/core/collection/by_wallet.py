@@ -43,7 +43,8 @@ def next_step(config: Config, account: Account, attempt: Attempt, now: int) -> S
     # Some wallets ignore the expiry asked for. Their quote stays watched after we have moved on.
     patience = max(HOUR, config.lightning.auto_quote_ttl + MINUTE)
     give_up_at = min(quote_lookups.expiry_with_margin(quote), attempt.started_at + patience)
-    may_ask = not attempt.answered and attempt.asks < MAX_ASKS and account.tenant.nwc_url_encrypted
+    has_wallet = account.tenant.nwc_url_encrypted and account.tenant.wallet_locked_since is None
+    may_ask = not attempt.answered and attempt.asks < MAX_ASKS and has_wallet
     if may_ask and now < min(quote.expires_at, give_up_at):
         invoice = account.invoice(attempt.invoice_id)
         due_at = min((invoice and invoice.round_waits_until) or 0, quote.expires_at)

@@ -66,6 +66,8 @@ def _deadline_after_wait(config: Config, account: Account, invoice: Invoice) -> 
 
 
 def suspension_due(config: Config, account: Account) -> tuple[int, SuspensionCause] | None:
+    if account.tenant.wallet_locked_since is not None:  # their wallet might have paid
+        return None
     due: list[tuple[int, SuspensionCause]] = []
     for invoice in debts(config, account):
         at = _deadline_after_wait(config, account, invoice)

@@ -56,6 +56,9 @@ def note_failure(tx: Tx, config: Config, invoice: Invoice) -> None:
     """Starts the grace period, with one DM for the invoice however many things go wrong with it."""
     account = load_account(tx, invoice.tenant)
     tenant = account.tenant
+    if invoice.failed_at is None and tenant.wallet_locked_since is not None:  # their wallet might have paid
+        tx.change(Invoice, invoice.id, postponed=True)
+        return
     # One that was left by a voided first invoice must not use up the grace of a later debt.
     is_stale = invoice.reason != "first" and not any(each.failed_at for each in account.owed)
     if (tenant.past_due_at is None or is_stale) and not is_only_an_order(config, account, invoice):

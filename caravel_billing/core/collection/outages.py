@@ -19,6 +19,9 @@ from caravel_billing.store.work_records import Setting, settings
 
 WALLET = "wallet_down_since"
 RATES = "rates_down_since"
+STRIPE_KEY = "stripe_key_refused_since"
+STRIPE_KEY_CURE = "Put a key that works in stripe.secret_key, and restart."
+WALLET_CURE = "If the connection was revoked, put a new one in lightning.nwc_url, and restart."
 PATIENCE_SECONDS = 10 * MINUTE
 UNKNOWN_SECONDS = 2 * HOUR
 
@@ -46,6 +49,21 @@ def is_ongoing(tx: Tx) -> bool:
     return any(tx.setting(name) for name in (WALLET, RATES))
 
 
+def has_lasted(tx: Tx, config: Config, seconds: int) -> bool:
+    names = (WALLET, RATES, STRIPE_KEY) if config.mode.uses_stripe else (WALLET, RATES)
+    return any(int(tx.setting(name) or tx.now) <= tx.now - seconds for name in names)
+
+
+def note_refused_key(tx: Tx, config: Config) -> None:
+    """Waiting does not mend that, so the admins hear at once."""
+    if tx.add_new(Setting(STRIPE_KEY, str(tx.now))):
+        text = (
+            "Stripe does not know stripe.secret_key, which may have been revoked. Billing collects nothing, "
+            f"and no tenant is dunned for that.\n{STRIPE_KEY_CURE} It then goes on by itself."
+        )
+        alert_admins(tx, config, f"{STRIPE_KEY}:{tx.now}", text, "#stripe_key")
+
+
 def retry_at(waited_seconds: int, now: int) -> int | None:
     """When a round tries again after trouble that is not the tenant's; None once it has waited an hour."""
     pause = min(max(waited_seconds // 2, 5), 5 * MINUTE, HOUR - waited_seconds)
@@ -55,7 +73,7 @@ def retry_at(waited_seconds: int, now: int) -> int | None:
 def postpone(tx: Tx, config: Config, invoice_id: str, error: Exception) -> None:
     """Keeps the invoice's round from starting a grace period."""
     tx.change(Invoice, invoice_id, postponed=True)
-    if isinstance(error, CannotDecrypt) or not is_ongoing(tx):  # an outage has a DM of its own
+    if not (isinstance(error, CannotDecrypt) or is_ongoing(tx)):  # each of those has a DM of its own
         text = (
             f"Invoice {invoice_id} cannot be collected by Lightning, and its tenant is not dunned for that."
         )
@@ -79,7 +97,8 @@ def _note(tx: Tx, config: Config, error: Exception) -> None:
     since = int(tx.setting(name) or tx.now)
     if tx.now - since >= PATIENCE_SECONDS:
         text = f"{what} failed for {(tx.now - since) // MINUTE} minutes, so no one can pay by Lightning."
-        alert_admins(tx, config, f"{name}:{since}", f"{text} {error} Run `caravel-billing doctor`.")
+        cure = "Run `caravel-billing doctor`." + (f" {WALLET_CURE}" if name == WALLET else "")
+        alert_admins(tx, config, f"{name}:{since}", f"{text} {error} {cure}", "#outages")
 
 
 async def _alert_unknown(attempt: Attempt, context: PassContext) -> None:

@@ -15,6 +15,7 @@ from caravel_billing.core.collection import (
     by_wallet,
     deadlines,
     dunning,
+    locked_wallets,
     outages,
     quote_lookups,
     quotes,
@@ -138,6 +139,9 @@ async def _try(
         return
     except _OUR_OUTAGES as error:
         log.warning("lightning_unavailable", invoice=invoice.id, reason=str(error))
+        if isinstance(error, CannotDecrypt) and context.tenant.wallet_locked_since is None:
+            await context.write(locked_wallets.mark, context.services.vault, [context.pubkey])
+            await context.write(locked_wallets.tell_admins, context.config, context.services.vault)
         if (retry_at := outages.retry_at(waited, context.now)) is not None:
             await context.write(Tx.change, Invoice, invoice.id, round_waits_until=retry_at)
             return
@@ -146,11 +150,11 @@ async def _try(
 
 
 async def _end(context: PassContext, invoice: Invoice) -> None:
-    """A pay link is no use while Lightning is down, so where it lately was, it is tried before a DM."""
+    """A pay link is no use while Lightning is down, so it is tried before a DM, unless a card will do."""
     if (
         invoice.failed_at is None
         and not invoice.postponed
-        and await context.services.db.read(outages.is_ongoing)
+        and (not context.config.mode.uses_stripe or await context.services.db.read(outages.is_ongoing))
     ):
         try:
             with suppress(Refused, WalletBusy):
@@ -163,10 +167,12 @@ async def _end(context: PassContext, invoice: Invoice) -> None:
 def _note_end(tx: Tx, config: Config, invoice_id: str) -> None:
     invoice = get_invoice(tx, invoice_id)
     tx.change(Invoice, invoice.id, round_step=None, round_waits_until=None, tried_at=tx.now)
-    if invoice.postponed and invoice.status == "open":
+    account = load_account(tx, invoice.tenant)
+    is_locked = account.tenant.wallet_locked_since is not None
+    if (invoice.postponed or is_locked) and invoice.status == "open":
+        tx.change(Invoice, invoice.id, postponed=True)
         notify(tx, invoice.tenant, "payment_postponed", invoice.id, invoice_id=invoice.id)
         return
-    account = load_account(tx, invoice.tenant)
     on_trust = invoice.opens_subscription_of(account.tenant) and deadlines.is_served_on_trust(config, account)
     if on_trust and account.tenant.first_round_at is None:
         tx.change(Tenant, invoice.tenant, first_round_at=tx.now)

@@ -33,6 +33,7 @@ from caravel_billing.core.subscriptions import (
 from caravel_billing.core.tenants.account import Account
 from caravel_billing.core.tenants.pass_context import Step
 from caravel_billing.core.usage import holds, invoicing, pools
+from caravel_billing.gateways.stripe.calls import KeyUnknown
 from caravel_billing.work.schedules import Every, Schedule
 from caravel_billing.work.worker import Handler
 
@@ -75,7 +76,12 @@ def schedules(services: Services) -> list[Schedule]:
     has_swept = False
 
     async def read_events(_slot: int) -> dict[str, int]:
-        missed = await stripe_events.read_missed_events(services)
+        try:
+            missed = await stripe_events.read_missed_events(services)
+        except KeyUnknown:
+            await services.db.write(outages.note_refused_key, services.config)
+            raise
+        await services.db.write(outages.clear, outages.STRIPE_KEY)
         await reversal_sweep.tell_of_refusals(services)
         return missed
 

@@ -216,6 +216,14 @@ def _grace(tx: Tx, _config: Config, account: Account, facts: Variables) -> Varia
     return {"until": date_in_words(until)} if tx.now < until == account.tenant.grace_until else None
 
 
+def _downtime(tx: Tx, config: Config, account: Account, facts: Variables) -> Variables | None:
+    return _grace(tx, config, account, facts) if account.amount_owed else None
+
+
+def _wallet_lost(_tx: Tx, _config: Config, account: Account, _facts: Variables) -> Variables | None:
+    return {} if account.tenant.nwc_url_encrypted is None else None
+
+
 def _transferred(_tx: Tx, _config: Config, account: Account, _facts: Variables) -> Variables | None:
     return {"has_wallet": account.tenant.nwc_url_encrypted is not None}
 
@@ -247,6 +255,8 @@ _FACTS: dict[str, Callable[[Tx, Config, Account, Variables], Variables | None]] 
     "banned": _banned,
     "unbanned": _unbanned,
     "grace": _grace,
+    "downtime": _downtime,
+    "wallet_lost": _wallet_lost,
     "transferred": _transferred,
     "order_failed": _always_true,
     "wallet_connected": _always_true,

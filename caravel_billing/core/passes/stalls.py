@@ -5,6 +5,7 @@ import re
 from caravel_billing.base.clock import HOUR
 from caravel_billing.base.errors import BillingError, Unavailable
 from caravel_billing.config import Config
+from caravel_billing.core.collection import outages
 from caravel_billing.core.subscriptions.prices import PriceArchived
 from caravel_billing.core.tenants.account import chosen_addons, load_account
 from caravel_billing.core.tenants.notify import alert_admins
@@ -17,7 +18,6 @@ from caravel_billing.store.transaction import Tx
 PATIENCE_SECONDS = HOUR
 _IDS = re.compile(r"\w*\d\w*|\b[a-z]+_[A-Za-z]{14,}")
 _CURES = (
-    (KeyUnknown, "Put a key that works in stripe.secret_key, and restart."),
     (
         KeyLacksRight,
         "Give the key that permission in Stripe's Dashboard; `caravel-billing doctor` lists them.",
@@ -37,6 +37,9 @@ async def note_success(context: PassContext) -> None:
 
 
 async def note_failure(context: PassContext, step: str, error: Exception) -> None:
+    if isinstance(error, KeyUnknown):  # that is no one tenant's trouble
+        await context.write(outages.note_refused_key, context.config)
+        return
     since = context.tenant.stalled_since
     if since is None:
         since = context.now

@@ -17,7 +17,7 @@ def cause_of_suspension(subscription: Subscription, first: Invoice | None) -> Su
         return None
     if subscription.status == "canceled":
         return "cancelled"
-    was_tried = first is not None and first.status != "paid" and first.tried_at is not None
+    was_tried = first is not None and first.status != "paid" and first.was_left_unpaid
     return "first_invoice" if was_tried else None
 
 

@@ -31,7 +31,7 @@ def store_wallet(tx: Tx, vault: Vault, pubkey: str, nwc_url: str) -> None:
     if nwc_url.strip():
         parse_nwc_url(nwc_url)
         sealed = vault.seal(nwc_url)
-    tx.change(Tenant, pubkey, nwc_url_encrypted=sealed, nwc_error=None)
+    tx.change(Tenant, pubkey, nwc_url_encrypted=sealed, nwc_error=None, wallet_locked_since=None)
     if sealed:
         collect_and_resume(tx, pubkey)
 

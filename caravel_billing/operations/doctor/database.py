@@ -5,20 +5,18 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
-from sqlalchemy import select
-
 from caravel_billing.base.clock import Clock, day_in_words
 from caravel_billing.base.errors import ConfigError, InvalidInput, Unavailable
 from caravel_billing.config import Config
+from caravel_billing.core.collection.locked_wallets import unopened
 from caravel_billing.core.tenants.config_check import check_compatibility
 from caravel_billing.core.tenants.name_survey import find_clashes
 from caravel_billing.core.usage import price
 from caravel_billing.operations import price_preview
 from caravel_billing.operations.doctor.finding import CONFIG, Finding
 from caravel_billing.store.opening import SchemaBehind, open_database
-from caravel_billing.store.records import tenants
 from caravel_billing.store.transaction import Tx
-from caravel_billing.store.vault import CannotDecrypt, Vault
+from caravel_billing.store.vault import Vault
 
 CHECK = "database"
 
@@ -33,7 +31,7 @@ async def check_database(config: Config, clock: Clock) -> list[Finding]:
             await db.read(check_compatibility, config)
             faults = await db.read(lambda tx: list(_stored_faults(tx, config)))
     except SchemaBehind:
-        cure = "start the daemon, which migrates it; back up first if it holds data"
+        cure = "start the daemon, which migrates it; on PostgreSQL, back up first"
         return [Finding(CHECK, "warning", f"{name} is empty, or from an older version", cure)]
     except ConfigError as error:
         return [Finding(CONFIG, "failed", problem) for problem in error.problems]
@@ -56,13 +54,8 @@ def _unopened(path: Path) -> Finding | None:
 
 
 def _stored_faults(tx: Tx, config: Config) -> Iterator[Finding]:
-    vault = Vault(config.database.reveal_keys())
-    sealed = tenants.c.nwc_url_encrypted
-    try:
-        for wallet in tx.execute(select(sealed).where(sealed.is_not(None))).scalars().all():
-            vault.open(wallet)
-    except CannotDecrypt:
-        cure = "put the old key back in database.encryption_keys"
+    if any(unopened(tx, Vault(config.database.reveal_keys()))):
+        cure = "put the old key back in database.encryption_keys, or run `caravel-billing db drop-wallets`"
         yield Finding("encryption keys", "failed", "no key opens a tenant's stored wallet", cure)
     yield from _price_changes(tx, config)
     for clash in find_clashes(tx, config):

@@ -1,1 +1,1 @@
-"""Looking after the database: pruning it, and changing its encryption key."""
+"""Looking after an installation: its heartbeat, pruning, and changing the encryption key."""

@@ -1,7 +1,7 @@
 """Encrypts every stored wallet URL anew under the first key, so that the others can go."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
 from caravel_billing.base.errors import Refused, Unavailable
@@ -12,7 +12,7 @@ from caravel_billing.store.vault import CannotDecrypt, Vault
 from caravel_billing.work.batches import for_tenants
 
 _DAEMONS_KEY = "daemons_first_key"
-_CURE = "restart every daemon with this configuration first, or it could not open the wallets"
+_CURE = "restart every daemon with this configuration first, so that both open the same wallets"
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,18 @@ class Rotation:
 
 def record_key_in_use(tx: Tx, vault: Vault) -> None:
     tx.put_setting(_DAEMONS_KEY, vault.fingerprint)
+
+
+@asynccontextmanager
+async def in_step_with_daemon(db: Database, vault: Vault) -> AsyncIterator[None]:
+    """Stands around a change to the stored wallets. Refuses if a daemon may be running with other keys."""
+    if await db.read(Tx.setting, _DAEMONS_KEY) in (None, vault.fingerprint):
+        yield
+        return
+    with db.without_daemon(_CURE) as is_sure:
+        if not is_sure:
+            raise Refused(f"The daemon was last started with another first key: {_CURE}.")
+        yield
 
 
 async def rotate_key(db: Database, vault: Vault) -> Rotation:
@@ -45,11 +57,7 @@ async def rotate_key(db: Database, vault: Vault) -> Rotation:
                 undecryptable.add(tenant.pubkey)
         return counts
 
-    with ExitStack() as stack:
-        if await db.read(Tx.setting, _DAEMONS_KEY) not in (None, vault.fingerprint):
-            is_sure = stack.enter_context(db.without_daemon(_CURE))
-            if not is_sure:
-                raise Refused(f"The daemon was last started with another first key: {_CURE}.")
+    async with in_step_with_daemon(db, vault):
         counts = await for_tenants(db, rotate, tenants.c.pubkey, has_wallet)
     if counts["failed"]:
         raise Unavailable(f"{counts['failed']} wallets failed, as the log says: keep the old keys.")

@@ -32,7 +32,7 @@ from caravel_billing.store.vault import Vault
 from caravel_billing.work import queue, schedules
 
 # These only find what was missed, and hourly or daily runs of them would take most of the time.
-SAFETY_NETS = ("stripe_events", "sweep", "arrears", "advance", "prune")
+SAFETY_NETS = ("stripe_events", "sweep", "arrears", "advance", "prune", "heartbeat")
 
 
 @dataclass
