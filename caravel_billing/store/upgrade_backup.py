@@ -60,7 +60,7 @@ def _fill(draft: Path, path: Path) -> None:
 
 
 def _name_for(draft: Path, stem: str) -> Path:
-    """A free name, or that of an equal backup: a migration that fails at each start must not fill the disk."""
+    """A free name, or an equal backup's: a migration that fails at each start must not fill the disk."""
     names = (Path(f"{stem}.{number}.backup") for number in count(1))
     return next(
         name

@@ -36,6 +36,7 @@ class FaultyWorld(World):
         self.paid_by_hand = set()  # invoices that a person paid on Stripe's page
         self.is_dead = False
         self._troubles = []  # when each fault began and ended
+        self._stops = []  # the same, of the times in which no daemon ran
         self._later = []  # a heap of (time, number, what happens then)
         self._in_pass = False
         self.stripe_line = _FaultyLine(self)
@@ -70,7 +71,13 @@ class FaultyWorld(World):
 
     def pass_without_billing(self, seconds):
         self.note_trouble(seconds)
+        self._stops.append((self.clock.now(), self.clock.now() + seconds))
         super().pass_without_billing(seconds)
+
+    def came_back_at(self, moment):
+        """A daemon started then, and none had run for an hour of the last three."""
+        stops = [(max(start, moment - 3 * HOUR), end) for start, end in self._stops if end <= moment]
+        return any(end == moment for _, end in stops) and sum(max(0, b - a) for a, b in stops) >= HOUR
 
     def later(self, seconds, action):
         heapq.heappush(self._later, (self.clock.now() + seconds, next(self._numbers), action))

@@ -86,6 +86,7 @@ async def check_at_rest(world, players, prices):
         await check_usage(world, player.pubkey)
         await _each_notice_was_produced_once(world, player.pubkey, player.earlier_keys)
         await check_addon(world, player)
+        await _only_downtime_bought_time(world, player)
         service = Service(await stored(world, Activity, player.pubkey), prices.of(player.pubkey))
         if not world.config.mode.bills_in_advance:
             await check_arrears(world, player)
@@ -282,6 +283,19 @@ async def _each_suspension_had_its_cause(world, player):
             firsts = [each for each in invoices if is_first(each) and _was_owed(each)]
             ran_out = any(each["created"] <= at - 23 * HOUR for each in firsts)
             assert ran_out or player.voided_by_hand or player.cancelled_at, "a first invoice gets 23 hours"
+
+
+async def _only_downtime_bought_time(world, player):
+    """Three days: of a trial whose end had not been announced, or of grace after long trouble of ours."""
+    notices = [each for each in await stored(world, Notice) if each.kind == "trial_ending"]
+    told = [each.created_at for each in notices if each.recipient in (player.pubkey, *player.earlier_keys)]
+    for activity in await stored(world, Activity, player.pubkey):
+        at, until = activity.created_at, activity.data.get("until")
+        if activity.activity_type == "trial_extended":
+            is_due = world.came_back_at(at) and min(told, default=at) >= at
+            assert is_due and until == at + 3 * DAY, "only downtime lengthens a trial"
+        elif activity.activity_type == "grace_given" and at not in dict(player.graces):
+            assert world.had_trouble(at, at) and until == at + 3 * DAY, "only our trouble gives grace unasked"
 
 
 def _was_owed(invoice):

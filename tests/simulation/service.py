@@ -214,7 +214,8 @@ def _trial(activities, prices):
             and each.data["status"] != "inactive"
         ):
             seconds = prices.trials.get(each.data["plan"], 0) * (each.data["status"] != "delinquent")
-            return each.resource_id, each.created_at + seconds
+            extended = [x.data["until"] for x in activities if x.activity_type == "trial_extended"]
+            return each.resource_id, max([each.created_at + seconds, *extended])
     return None, 0
 
 

@@ -177,7 +177,7 @@ async def test_a_file_is_backed_up_first_for_its_owner_alone(file):
     with closing(sqlite3.connect(file, isolation_level=None)) as other:
         other.executescript("PRAGMA journal_mode=WAL; INSERT INTO settings VALUES ('only in the log', '')")
         before = await contents(f"sqlite:///{file}")
-        Path(f"{file}.unfinished-backup").write_text("left by a kill")
+        file.with_name("billing.db.unfinished-backup").write_text("left by a kill")
         for _ in range(2):
             await upgrade(f"sqlite:///{file}")
     (backup,) = [file.with_name(name) for name in backups(file)]
@@ -191,7 +191,7 @@ async def test_a_new_file_needs_no_backup(tmp_path):
 
 async def test_an_earlier_backup_is_kept_and_a_damaged_file_gives_none(file):
     await upgrade(f"sqlite:///{file}")
-    first = Path(f"{file}.schema-0001.1.backup")
+    first = file.with_name("billing.db.schema-0001.1.backup")
     good = first.read_bytes()
     with closing(sqlite3.connect(shutil.copy(first, file), isolation_level=None)) as restored:
         restored.execute("DELETE FROM ledger")

@@ -54,9 +54,8 @@ def mark(tx: Tx, vault: Vault, pubkeys: list[str]) -> None:
 
 def extent(tx: Tx) -> tuple[int, int]:
     """How many are locked, and since when."""
-    statement = select(func.count(), func.min(tenants.c.wallet_locked_since)).where(IS_LOCKED)
-    count, since = tx.execute(statement).one()
-    return count, since or 0
+    since = tx.scalar(select(func.min(tenants.c.wallet_locked_since)).where(IS_LOCKED))
+    return tx.scalar(select(func.count()).where(IS_LOCKED)), since or 0
 
 
 def tell_admins(tx: Tx, config: Config, vault: Vault) -> None:
@@ -75,4 +74,4 @@ def _stored_after(tx: Tx, after: str) -> list[tuple[str, str, int | None]]:
     t = tenants.c
     stored = select(t.pubkey, t.nwc_url_encrypted, t.wallet_locked_since).order_by(t.pubkey).limit(BATCH_ROWS)
     rows = tx.execute(stored.where(t.pubkey > after, t.nwc_url_encrypted.is_not(None)))
-    return [(pubkey, sealed, since) for pubkey, sealed, since in rows]
+    return [(row.pubkey, row.nwc_url_encrypted, row.wallet_locked_since) for row in rows]

@@ -21,8 +21,8 @@ class DropLostWallets(StoredAction):
         if not count:
             return "The keys open every stored wallet, so none is dropped."
         return (
-            f"Wallets that no key opens: {count:,}. They are dropped for good, and each tenant is asked by DM "
-            "to connect again. From then on their invoices are collected like anyone's who has no wallet."
+            f"Wallets that no key opens: {count:,}. They are dropped for good, and each tenant is asked "
+            "by DM to connect again. Until they do, they pay like any tenant without a wallet."
         )
 
     def store(self, tx: Tx, config: Config, admin: str) -> None:
