@@ -44,7 +44,7 @@ from alembic import op
 revision, down_revision = "next", {head!r}
 
 def upgrade():
-    op.execute("DELETE FROM ledger")
+    op.execute("DELETE FROM balances")
     op.execute("INSERT INTO settings VALUES ('ballast', '" + "x" * 5_000_000 + "')")
     print("halfway", flush=True)
     input()
@@ -145,7 +145,7 @@ async def test_a_migration_that_is_killed_leaves_the_old_database_whole(released
     await upgrade(released_url)
     after = await contents(released_url)
     assert after["alembic_version"] != before["alembic_version"]
-    assert len(after["ledger"]) == len(before["ledger_entries"]) > 0
+    assert len(after["balances"]) == len(before["balances"]) > 0
     assert backups(file) == (["billing.db.schema-0001.1.backup"] if engine == "sqlite" else [])
 
 
@@ -194,7 +194,7 @@ async def test_an_earlier_backup_is_kept_and_a_damaged_file_gives_none(file):
     first = file.with_name("billing.db.schema-0001.1.backup")
     good = first.read_bytes()
     with closing(sqlite3.connect(shutil.copy(first, file), isolation_level=None)) as restored:
-        restored.execute("DELETE FROM ledger")
+        restored.execute("DELETE FROM balances")
         ((page, size),) = restored.execute(
             "SELECT rootpage, page_size FROM sqlite_master, pragma_page_size WHERE name = 'quotes'"
         )

@@ -9,6 +9,7 @@ from caravel_billing.base.clock import HOUR, date_in_words
 from caravel_billing.base.errors import Unavailable
 from caravel_billing.config import Config
 from caravel_billing.core.collection import locked_wallets, more_time, outages, quotes
+from caravel_billing.core.collection.quote_lookups import verification_request
 from caravel_billing.core.selling.trials import REMINDER_SECONDS
 from caravel_billing.core.services import Services
 from caravel_billing.core.tenants import activity
@@ -23,7 +24,7 @@ from caravel_billing.work.schedules import Every, Schedule
 LONG_SECONDS = 2 * HOUR  # trouble that is over sooner moves no deadline
 DOWNTIME_CURE = "The log says why it stopped. Run `caravel-billing audit` once it has caught up."
 _DOWNTIME = "last_downtime"
-_TRIAL_AMOUNT = 100  # of the quote that shows whether Lightning works again
+_TEST_AMOUNT = 100  # of the quote that shows whether Lightning works again
 
 
 def heartbeat_schedule(services: Services) -> Schedule:
@@ -60,9 +61,10 @@ def downtime_in_words(since: int, until: int) -> str:
 async def _beat(services: Services) -> dict[str, int]:
     if await services.db.read(outages.is_ongoing):
         with suppress(Unavailable):  # no one is given this quote, so it is not watched
-            await quotes.mint(
-                services, tenant="", invoice_id=None, amount=_TRIAL_AMOUNT, kind="auto", description="a test"
+            quote = await quotes.mint(
+                services, tenant="", invoice_id=None, amount=_TEST_AMOUNT, kind="auto", description="a test"
             )
+            await services.verifier.check(verification_request(quote))
             await services.db.write(outages.clear, outages.WALLET, outages.RATES)
     hits_all = await services.db.read(outages.has_lasted, services.config, LONG_SECONDS)
     return {"given_time": await more_time.give(services, *([] if hits_all else [locked_wallets.IS_LOCKED]))}

@@ -3,10 +3,11 @@
 import pytest
 
 from caravel_billing.base.clock import DAY, HOUR, MINUTE
+from caravel_billing.core.collection.quotes import manual_quote
 from caravel_billing.operations.actions.lost_wallets import DropLostWallets
 from caravel_billing.operations.attention import read_concerns
 from caravel_billing.store.work_records import AdminAction
-from tests.core.fair_bill.openings import JUNE, MAY, about, cost, owed, pay_at, plans, tenant_with
+from tests.core.fair_bill.openings import JUNE, MAY, about, cost, owed, pay_at, plans, tenant_with, unpaid
 from tests.core.selling.offers import IN_ADVANCE, in_modes, sound_books  # noqa: F401
 from tests.world import BAD_CARD, GOOD_CARD, STRIPE_KEY
 
@@ -209,6 +210,21 @@ async def test_23_hours_that_ran_out_in_downtime_begin_again(world, mode, pays):
     await world.advance(days=5)
     expected = ("active", 500) if pays else ("delinquent", 0)
     assert (await world.status("r0"), await cost(world, tenant)) == expected
+
+
+@pytest.mark.parametrize(
+    "means", ["card", "sats", pytest.param("sats", marks=pytest.mark.config({"billing.mode": "advance"}))]
+)
+async def test_a_first_invoice_that_was_paid_during_downtime_is_paid_once(world, means):
+    tenant = await tenant_with(world, "basic", wallet=None)
+    (invoice,) = await unpaid(world)
+    if means == "card":
+        world.stripe.pay_hosted_invoice(invoice.id)
+    else:
+        world.lightning.pay_from_outside((await manual_quote(world.services, invoice.id)).bolt11)
+    await restart(world, down=7 * DAY)
+    await world.advance_to(MAY + 20 * DAY)
+    assert (world.paid_in_all, await owed(world), await was_suspended(world, tenant)) == (500, [], False)
 
 
 @EVERY_MODE
