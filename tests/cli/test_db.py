@@ -139,7 +139,7 @@ def invocations(command, words=()):
         return
     words += ("--all",) if words == ("logout",) else ()
     values = {"tenant": PUBKEY, "pubkey": PUBKEY, "interval": "year", "url": "postgresql://127.0.0.1:9/none"}
-    values["until"] = "2027-03-01"
+    values |= {"until": "2027-03-01", "to": "balance" if "refund" in words else specimen.SAVER}
     for param in command.params:
         if param.required:
             words += (
