@@ -5,10 +5,7 @@ from contextlib import asynccontextmanager, nullcontext
 from pathlib import Path
 
 import anyio
-from alembic import command
-from alembic.config import Config as AlembicConfig
-from alembic.runtime.migration import MigrationContext
-from alembic.script import ScriptDirectory
+from sqlalchemy import inspect, text
 
 from caravel_billing.base.clock import MINUTE, Clock
 from caravel_billing.base.errors import ConfigError
@@ -28,7 +25,7 @@ async def open_database(
     url: str, clock: Clock, *, lease_seconds: int = MINUTE, read_only: bool = False
 ) -> AsyncIterator[Database]:
     database: Database
-    head = ScriptDirectory(str(MIGRATIONS)).get_current_head() or ""
+    head = known_versions()[-1]
     if url.startswith("sqlite:///"):
         database = SqliteDatabase(Path(url.removeprefix("sqlite:///")), clock)
     else:
@@ -64,10 +61,15 @@ def _migrate_safely(tx: Tx, database: Database, head: str) -> None:
         migrate(tx)
 
 
+def known_versions() -> list[str]:
+    """Oldest first, from the files' names: Alembic is slow to load, so it is left for migrating."""
+    return sorted(file.name[1:5] for file in MIGRATIONS.glob("versions/v[0-9]*.py"))
+
+
 def _known_version(tx: Tx) -> str | None:
-    version = MigrationContext.configure(tx.connection).get_current_revision()
-    known = {script.revision for script in ScriptDirectory(str(MIGRATIONS)).walk_revisions()}
-    if version is not None and version not in known:
+    is_empty = not inspect(tx.connection).has_table("alembic_version")
+    version: str | None = None if is_empty else tx.scalar(text("SELECT version_num FROM alembic_version"))
+    if version is not None and version not in known_versions():
         raise ConfigError(
             [
                 f"database.url: its schema ({version}) is newer than this program knows: "
@@ -79,7 +81,9 @@ def _known_version(tx: Tx) -> str | None:
 
 def migrate(tx: Tx) -> None:
     tx.lock("migrate")
-    config = AlembicConfig(attributes={"connection": tx.connection})
-    config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
-    if _known_version(tx) != ScriptDirectory.from_config(config).get_current_head():
-        command.upgrade(config, "head")
+    if _known_version(tx) != known_versions()[-1]:
+        from alembic import command, config
+
+        settings = config.Config(attributes={"connection": tx.connection})
+        settings.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
+        command.upgrade(settings, "head")

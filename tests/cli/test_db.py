@@ -167,9 +167,9 @@ def test_every_command_refuses_a_newer_database(cli, live, tmp_path):
 def test_a_file_is_not_migrated_under_an_older_daemon(cli, live, tmp_path, monkeypatch):
     ((released,),) = query(live, "SELECT version_num FROM alembic_version")
     migrations = shutil.copytree(opening.MIGRATIONS, tmp_path / "migrations")
-    head = opening.ScriptDirectory(str(migrations)).get_current_head()
-    (migrations / "versions/next.py").write_text(
-        f"revision, down_revision = 'next', {head!r}\nupgrade = dict"
+    head = opening.known_versions()[-1]
+    (migrations / "versions/v9000_next.py").write_text(
+        f"revision, down_revision = '9000', {head!r}\nupgrade = dict"
     )
     monkeypatch.setattr(opening, "MIGRATIONS", migrations)
     with as_daemon(live):
@@ -177,7 +177,7 @@ def test_a_file_is_not_migrated_under_an_older_daemon(cli, live, tmp_path, monke
             assert "older version, so stop it" in cli(*command).err
     assert query(live, "SELECT version_num FROM alembic_version") == {(released,)}
     assert cli("db", "prune").code == 0
-    assert query(live, "SELECT version_num FROM alembic_version") == {("next",)}
+    assert query(live, "SELECT version_num FROM alembic_version") == {("9000",)}
 
 
 def test_import_caravel_says_what_it_would_do_and_then_does_it(cli, use):

@@ -1,11 +1,12 @@
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
+from alembic.script import ScriptDirectory
 from sqlalchemy import inspect, text
 
 from caravel_billing.base.clock import Clock
 from caravel_billing.base.errors import ConfigError
-from caravel_billing.store.opening import open_database
+from caravel_billing.store.opening import MIGRATIONS, known_versions, open_database
 from caravel_billing.store.schema import metadata
 
 
@@ -41,3 +42,8 @@ async def test_a_schema_from_a_newer_version_is_refused(database_url):
     with pytest.raises(ConfigError, match=r"9999.*upgrade caravel-billing"):
         async with open_database(database_url, Clock()):
             pass
+
+
+def test_each_migration_is_named_for_its_place_in_the_chain():
+    chain = [each.revision for each in ScriptDirectory(str(MIGRATIONS)).walk_revisions()]
+    assert chain[::-1] == known_versions()

@@ -41,7 +41,7 @@ with exit_on_error():
 WAITING_MIGRATION = """
 from alembic import op
 
-revision, down_revision = "next", {head!r}
+revision, down_revision = "9000", {head!r}
 
 def upgrade():
     op.execute("DELETE FROM balances")
@@ -123,8 +123,8 @@ def backups(file):
 async def halfway_through_an_upgrade(url, tmp_path):
     """A process that has run every migration, and commits once it is sent a line."""
     migrations = shutil.copytree(opening.MIGRATIONS, tmp_path / "migrations")
-    head = opening.ScriptDirectory(str(migrations)).get_current_head()
-    (migrations / "versions/next.py").write_text(WAITING_MIGRATION.format(head=head))
+    head = opening.known_versions()[-1]
+    (migrations / "versions/v9000_next.py").write_text(WAITING_MIGRATION.format(head=head))
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     process = await asyncio.create_subprocess_exec(sys.executable, "-c", UPGRADE, url, migrations, **pipes)
     try:

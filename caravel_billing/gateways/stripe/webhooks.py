@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from pydantic_core import from_json
-from stripe import SignatureVerificationError, WebhookSignature
 
 from caravel_billing.base.errors import InvalidInput
 from caravel_billing.gateways.stripe import parsing
@@ -75,6 +74,8 @@ def read_webhook(body: bytes, signature: str, secrets: Sequence[str]) -> Event |
 
 
 def _is_signed(body: bytes, signature: str, secret: str) -> bool:
+    from stripe import SignatureVerificationError, WebhookSignature  # which a mode without Stripe never loads
+
     try:
         WebhookSignature.verify_header(body.decode(), signature, secret, TOLERANCE_SECONDS)
     except (SignatureVerificationError, ValueError, TypeError):
