@@ -1,18 +1,16 @@
 """Private messages from the robot: NIP-17, or NIP-04 for those who can read nothing newer."""
 
-import secrets
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, suppress
 
-from caravel_billing.base.clock import DAY
 from caravel_billing.base.errors import InvalidInput
 from caravel_billing.base.keys import new_secret
 from caravel_billing.base.nwc_url import parse_relay_url
 from caravel_billing.gateways.messaging import Delivery, MessageNotAccepted
 from caravel_billing.gateways.nostr.addresses import MAX_RELAYS_PER_TENANT
 from caravel_billing.gateways.nostr.connection import ForbiddenAddress, RelayError, relay_name
-from caravel_billing.gateways.nostr.events import Encryption, Event, Signer
+from caravel_billing.gateways.nostr.events import Encryption, Event, Signer, backdated
 from caravel_billing.gateways.nostr.refusals import Rejected
 from caravel_billing.gateways.nostr.socket import Socket, ask_each, open_socket
 
@@ -39,17 +37,16 @@ class NostrMessenger:
         inboxes = await self._find_inboxes(pubkey)
         if not inboxes:
             return Delivery.NO_INBOX
-        now = int(time.time())
         try:
             seal = self._signer.seal(pubkey, CHAT, text, created_at=written_at)
-            backdated = _wrap(seal, pubkey, now - 1 - secrets.randbelow(2 * DAY))
+            wrap = _wrap(seal, pubkey, backdated())
         except InvalidInput as error:
             raise MessageNotAccepted(str(error)) from None
 
         async def deliver(url: str) -> bool:
             async with self._open(url) as socket:
                 try:
-                    await socket.publish(backdated)
+                    await socket.publish(wrap)
                 except Rejected:
                     # Backdating hides when we wrote, but some nostr relays take only fresh events.
                     await socket.publish(_wrap(seal, pubkey, int(time.time())))

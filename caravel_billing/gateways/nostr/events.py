@@ -1,15 +1,28 @@
 """Nostr events as plain values: signing, verifying, matching and encrypting."""
 
+import functools
+import hashlib
 import json
+import re
+import secrets
+import time
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
-import nostr_sdk as sdk
+from coincurve import PrivateKey, PublicKeyXOnly
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import load_der_private_key
 
+from caravel_billing.base.clock import DAY
 from caravel_billing.base.errors import InvalidInput
 from caravel_billing.base.keys import parse_secret
+from caravel_billing.gateways.nostr import ciphers
+
+SEAL = 13
+REMEMBERED_PEERS = 8
+_HEX = re.compile(r"[0-9a-f]*")
 
 Filter = Mapping[str, Any]
 
@@ -34,16 +47,20 @@ class Event:
         return [tag[1] for tag in self.tags if len(tag) > 1 and tag[0] == name]
 
     def to_wire(self) -> dict[str, Any]:
-        return asdict(self)
+        return {**vars(self), "tags": [list(tag) for tag in self.tags]}
 
 
 def verified_event(raw: object) -> Event | None:
     """The event in a frame; None unless its id and signature hold."""
     try:
-        event = sdk.Event.from_json(json.dumps(raw))
-    except (sdk.NostrSdkError, RecursionError):
+        event = Event(**{name: raw[name] for name in Event.__annotations__})  # type: ignore[index]
+        if not _is_well_formed(event):
+            return None
+        digest = _digest(event.pubkey, event.created_at, event.kind, event.tags, event.content)
+        author = PublicKeyXOnly(bytes.fromhex(event.pubkey))
+        return event if digest.hex() == event.id and author.verify(bytes.fromhex(event.sig), digest) else None
+    except (KeyError, TypeError, ValueError):
         return None
-    return _plain(event) if event.verify() else None
 
 
 def matches(event: Event, wanted: Filter) -> bool:
@@ -60,48 +77,86 @@ class Signer:
     """A secret key, and all that is done with one."""
 
     def __init__(self, secret: str) -> None:
-        self._keys = sdk.Keys.parse(parse_secret(secret))
-        self.pubkey = self._keys.public_key().to_hex()
+        self._key = PrivateKey.from_hex(parse_secret(secret))
+        self._shared_secrets: dict[str, bytes] = {}
+        self.pubkey = self._key.public_key_xonly.format().hex()
 
     def sign(
         self, kind: int, content: str, tags: Sequence[Sequence[str]] = (), *, created_at: int | None = None
     ) -> Event:
-        return _plain(_builder(kind, content, tags, created_at).finalize(self._keys))
+        at, listed = int(time.time()) if created_at is None else created_at, [list(tag) for tag in tags]
+        digest = _digest(self.pubkey, at, kind, listed, content)
+        signature = self._key.sign_schnorr(digest, secrets.token_bytes(32))
+        return Event(digest.hex(), self.pubkey, at, kind, listed, content, signature.hex())
 
     def encrypt(self, pubkey: str, text: str, encryption: Encryption = Encryption.NIP44) -> str:
-        encrypt = self._keys.nip44_encrypt if encryption is Encryption.NIP44 else self._keys.nip04_encrypt
+        encrypt = ciphers.nip44_encrypt if encryption is Encryption.NIP44 else ciphers.nip04_encrypt
         try:
-            return encrypt(sdk.PublicKey.parse(pubkey), text)
-        except (sdk.NostrSdkError, UnicodeError):
+            return encrypt(self._shared_secret(pubkey), text)
+        except ValueError:
             raise _cannot_encrypt() from None
 
     def decrypt(self, event: Event, encryption: Encryption = Encryption.NIP44) -> str | None:
         return self.decrypt_from(event.pubkey, event.content, encryption)
 
     def decrypt_from(self, pubkey: str, text: str, encryption: Encryption = Encryption.NIP44) -> str | None:
-        decrypt = self._keys.nip44_decrypt if encryption is Encryption.NIP44 else self._keys.nip04_decrypt
+        decrypt = ciphers.nip44_decrypt if encryption is Encryption.NIP44 else ciphers.nip04_decrypt
         try:
-            return decrypt(sdk.PublicKey.parse(pubkey), text)
-        except (sdk.NostrSdkError, sdk.InternalError):
+            return decrypt(self._shared_secret(pubkey), text)
+        except ValueError:
             return None
 
     def seal(self, pubkey: str, kind: int, text: str, *, created_at: int) -> str:
         """A NIP-59 seal, as JSON, around a rumor whose id depends on these arguments alone."""
+        tags = [["p", pubkey]]
         try:
-            draft = _builder(kind, text, [["p", pubkey]], created_at)
-            rumor = draft.finalize_unsigned(self._keys.public_key()).ensure_id()
-            return sdk.nip59_make_seal(self._keys, sdk.PublicKey.parse(pubkey), rumor).as_json()
-        except (sdk.NostrSdkError, UnicodeError):
+            rumor_id = _digest(self.pubkey, created_at, kind, tags, text).hex()
+        except ValueError:
             raise _cannot_encrypt() from None
+        rumor = Event(rumor_id, self.pubkey, created_at, kind, tags, text, "").to_wire()
+        del rumor["sig"]
+        seal = self.sign(SEAL, self.encrypt(pubkey, _compact(rumor)), created_at=backdated())
+        return _compact(seal.to_wire())
+
+    def _shared_secret(self, pubkey: str) -> bytes:
+        if pubkey not in self._shared_secrets:
+            if len(self._shared_secrets) == REMEMBERED_PEERS:
+                self._shared_secrets.clear()
+            peer = ec.EllipticCurvePublicKey.from_encoded_point(ec.SECP256K1(), bytes.fromhex(f"02{pubkey}"))
+            self._shared_secrets[pubkey] = self._exchange_key.exchange(ec.ECDH(), peer)
+        return self._shared_secrets[pubkey]
+
+    @functools.cached_property
+    def _exchange_key(self) -> ec.EllipticCurvePrivateKey:
+        """coincurve's `ecdh` hashes the secret that nostr needs bare, and its `multiply` leaks by timing."""
+        key = load_der_private_key(self._key.to_der(), None)
+        assert isinstance(key, ec.EllipticCurvePrivateKey)
+        return key
 
 
-def _builder(kind: int, content: str, tags: Sequence[Sequence[str]], at: int | None) -> sdk.EventBuilder:
-    builder = sdk.EventBuilder(sdk.Kind(kind), content).tags([sdk.Tag.parse(list(tag)) for tag in tags])
-    return builder if at is None else builder.custom_created_at(sdk.Timestamp.from_secs(at))
+def backdated() -> int:
+    """A moment of the last two days, to hide when we wrote."""
+    return int(time.time()) - 1 - secrets.randbelow(2 * DAY)
 
 
-def _plain(event: sdk.Event) -> Event:
-    return Event(**json.loads(event.as_json()))
+def _is_well_formed(event: Event) -> bool:
+    numbers = ((event.created_at, 2**64), (event.kind, 2**16))
+    return (
+        all(type(number) is int and 0 <= number < end for number, end in numbers)
+        and (len(event.pubkey), len(event.sig)) == (64, 128)
+        and _HEX.fullmatch(event.pubkey + event.sig) is not None
+        and type(event.content) is str
+        and type(event.tags) is list
+        and all(type(tag) is list and tag and all(type(word) is str for word in tag) for tag in event.tags)
+    )
+
+
+def _digest(pubkey: str, created_at: int, kind: int, tags: Sequence[Sequence[str]], content: str) -> bytes:
+    return hashlib.sha256(_compact([0, pubkey, created_at, kind, tags, content]).encode()).digest()
+
+
+def _compact(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
 
 
 def _cannot_encrypt() -> InvalidInput:

@@ -19,12 +19,12 @@ from caravel_billing.base.keys import parse_secret
 from caravel_billing.gateways.messaging import IncomingMessage
 from caravel_billing.gateways.nostr.connection import relay_name
 from caravel_billing.gateways.nostr.dm import CHAT, GIFT_WRAP
-from caravel_billing.gateways.nostr.events import Event, Signer, verified_event
+from caravel_billing.gateways.nostr.events import SEAL, Event, Signer, verified_event
 from caravel_billing.gateways.nostr.paging import read_since
 from caravel_billing.gateways.nostr.socket import Socket, Subscription, open_socket
 from caravel_billing.gateways.nostr.tasks import background_tasks
 
-SEAL, FILE = 13, 15
+FILE = 15
 BACKDATING_SECONDS = 2 * DAY + HOUR  # NIP-59 dates a wrap up to two days before its message
 REREAD_EVERY_SECONDS = 3 * MINUTE  # nostr relays drop live events
 MAX_WRAP_CHARS = 32_000

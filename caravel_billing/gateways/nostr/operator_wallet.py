@@ -1,12 +1,12 @@
 """The operator's wallet, which receives, by Nostr Wallet Connect (NIP-47)."""
 
+from collections import deque
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 import anyio
-import anyio.to_thread
 import structlog
 from anyio.abc import TaskGroup
 
@@ -26,6 +26,7 @@ from caravel_billing.gateways.nostr.pacing import Pacer
 from caravel_billing.gateways.nostr.tasks import background_tasks
 
 MAX_CALLS_IN_FLIGHT = 32
+REMEMBERED_NOTIFICATIONS = 32  # some wallets send each twice, once in each encryption
 BRIEF_PATIENCE_SECONDS = 2
 LONG_PATIENCE_SECONDS = 3 * MINUTE
 
@@ -78,8 +79,7 @@ class NwcOperatorWallet:
 
     async def make_invoice(self, *, amount_sats: int, description: str, expiry_seconds: int) -> Bolt11:
         params = {"amount": amount_sats * 1000, "description": description, "expiry": expiry_seconds}
-        reply = await self._call("make_invoice", params)
-        return await anyio.to_thread.run_sync(replies.made_invoice, reply)
+        return replies.made_invoice(await self._call("make_invoice", params))
 
     async def lookup(self, payment_hash: str) -> Transaction | None:
         reply = await self._call("lookup_invoice", {"payment_hash": payment_hash})
@@ -165,8 +165,12 @@ class NwcOperatorWallet:
             line.ready.set()
 
     async def _watch_payments(self, link: WalletLink, tasks: TaskGroup) -> None:
+        heard: deque[str | None] = deque(maxlen=REMEMBERED_NOTIFICATIONS)
+
         def notice(event: Event) -> None:
-            if payment_hash := replies.received_payment_hash(link.decrypt(event)):
+            text = link.decrypt(event)
+            if text not in heard and (payment_hash := replies.received_payment_hash(text)):
+                heard.append(text)
                 tasks.start_soon(self._report_payment, payment_hash)
 
         us = pubkey_of(self._url.secret)

@@ -7,8 +7,7 @@ from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
 
-import bolt11
-
+from caravel_billing.gateways.bolt11_reading import read_bolt11
 from caravel_billing.gateways.lightning import (
     Bolt11,
     MethodRefused,
@@ -107,9 +106,8 @@ def made_invoice(reply: Reply) -> Bolt11:
         raise WalletUnavailable("The operator's wallet answered make_invoice without a bolt11.")
     text = text.strip().lower().removeprefix("lightning:")
     try:
-        decoded = bolt11.decode(text)
-        return Bolt11(text, decoded.payment_hash, int(decoded.amount_msat or 0), decoded.expiry_time)
-    except Exception:  # the decoder lets through the errors of three libraries under it
+        return read_bolt11(text)
+    except ValueError:
         raise WalletUnavailable("The operator's wallet returned a bolt11 that cannot be read.") from None
 
 

@@ -10,6 +10,7 @@ import stripe
 from tenacity import AsyncRetrying, retry_if_exception, stop_after_attempt, wait_random_exponential
 
 from caravel_billing.base import metrics
+from caravel_billing.gateways.stripe.transport import open_transport
 from caravel_billing.gateways.stripe.values import (
     CardDeclined,
     StripeNotFound,
@@ -22,7 +23,6 @@ Json = dict[str, Any]
 
 PAGE_SIZE = 100
 TRIES = 4
-TIMEOUT_SECONDS = 20
 ENDPOINT_REQUESTS_PER_SECOND = 24  # Stripe allows 25, and 100 in all
 _ID = re.compile(
     r"^(/v1/(?:checkout/sessions|(?!checkout|billing_portal)\w+))/(?!search$|create_preview$)[^/]+"
@@ -129,13 +129,9 @@ class StripeCalls:
 @asynccontextmanager
 async def connect(secret_key: str, api_base: str, requests_per_second: int) -> AsyncIterator[StripeCalls]:
     stripe.enable_telemetry = False  # it would write under ~/.config
-    http = stripe.HTTPXClient(timeout=TIMEOUT_SECONDS)
-    try:
+    async with open_transport(api_base) as http:
         client = stripe.StripeClient(secret_key, http_client=http, base_addresses={"api": api_base})
         yield StripeCalls(client, requests_per_second=requests_per_second)
-    finally:
-        with anyio.CancelScope(shield=True):
-            await http.close_async()  # type: ignore[no-untyped-call]
 
 
 def endpoint_of(path: str) -> str:
