@@ -40,7 +40,7 @@ class Database(ABC):
         return await self.run(lambda connection: query(self._begin(connection), *args, **kwargs), "long_read")
 
     async def write(self, change: Callable[Concatenate[Tx, P], T], /, *args: P.args, **kwargs: P.kwargs) -> T:
-        """Returns once all of `change` is on disk. It may be run again after a deadlock."""
+        """Returns once all of `change` is on disk. It may be undone and run again, as after a deadlock."""
         return await self._commit(lambda tx: change(tx, *args, **kwargs), "write")
 
     async def write_unsynced(

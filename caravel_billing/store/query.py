@@ -1,12 +1,13 @@
 """A statement that runs in every pass, and so is worth compiling only once."""
 
 import functools
+import json
 import re
 import sqlite3
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
-from sqlalchemy import Connection, Delete, Exists, Insert, Select, Update
+from sqlalchemy import Connection, Delete, Insert, Select, Text, Update, cast, func, select
 from sqlalchemy.dialects import sqlite
 from sqlalchemy.exc import IntegrityError
 
@@ -28,11 +29,6 @@ class Query:
     ) -> None:
         self.statement = statement
         self._columns = list(columns)
-
-    @property
-    def has_rows(self) -> Exists:
-        assert isinstance(self.statement, Select)
-        return self.statement.order_by(None).exists()
 
     def rows(self, connection: Connection, params: Params) -> Sequence[Sequence[Any]]:
         if connection.dialect.name != _SQLITE.name:
@@ -98,6 +94,38 @@ class Query:
         types = (column.type.dialect_impl(_SQLITE) for column in self.statement.exported_columns)
         decoders = (each.result_processor(_SQLITE, None) for each in types)
         return [(position, decode) for position, decode in enumerate(decoders) if decode]
+
+
+class Bundle:
+    """Several selects as one statement, which gives each one's rows as JSON.
+
+    A statement costs far more than its rows: a round trip on PostgreSQL, and turns at the GIL on SQLite.
+    """
+
+    def __init__(self, records: Mapping[Query, Callable[..., Any]]) -> None:
+        self._records = records
+
+    def load(self, connection: Connection, params: Params) -> dict[Query, list[Any]]:
+        is_sqlite = connection.dialect.name == _SQLITE.name
+        (texts,) = (self._on_sqlite if is_sqlite else self._on_postgres).rows(connection, params)
+        found: dict[Query, list[Any]] = {}
+        for (query, record), text in zip(self._records.items(), texts, strict=True):
+            rows = () if text in (None, "[]") else json.loads(text)
+            found[query] = [_record_of(query, record, tuple(x)) if is_sqlite else record(*x) for x in rows]
+        return found
+
+    @functools.cached_property
+    def _on_sqlite(self) -> Query:
+        return self._joined(func.json_group_array, func.json_array)
+
+    @functools.cached_property
+    def _on_postgres(self) -> Query:
+        return self._joined(func.json_agg, func.json_build_array)
+
+    def _joined(self, all_rows: Callable[..., Any], one_row: Callable[..., Any]) -> Query:
+        """Both engines feed an aggregate in its subquery's order, where nothing is joined to that."""
+        parts = [query.statement.subquery() for query in self._records if isinstance(query.statement, Select)]
+        return Query(select(*(select(cast(all_rows(one_row(*x.c)), Text)).scalar_subquery() for x in parts)))
 
 
 @functools.lru_cache(REMEMBERED_ROWS)

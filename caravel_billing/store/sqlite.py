@@ -5,12 +5,14 @@ import fcntl
 import os
 import sqlite3
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from random import Random
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import anyio.to_thread
 import structlog
@@ -19,7 +21,7 @@ from sqlalchemy.exc import DBAPIError, IntegrityError
 
 from caravel_billing.base.clock import Clock
 from caravel_billing.base.errors import Refused
-from caravel_billing.store.database import Database, DatabaseUnavailable, Mode
+from caravel_billing.store.database import READS, Database, DatabaseUnavailable, Mode
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.upgrade_backup import back_up_before_migration
 
@@ -27,6 +29,14 @@ T = TypeVar("T")
 log = structlog.get_logger()
 
 BUSY_TIMEOUT_SECONDS = 10
+MAX_SHARING = 32  # writes in one commit
+
+
+@dataclass
+class _Write:
+    transaction: Callable[[Connection], Any]
+    mode: Mode
+    outcome: Future[Any] = field(default_factory=Future)
 
 
 class SqliteDatabase(Database):
@@ -43,13 +53,19 @@ class SqliteDatabase(Database):
         self.path = path.resolve()
         self._engine = create_engine("sqlite://", creator=self._connect, poolclass=NullPool)
         self._connections: dict[int, Connection] = {}  # by thread, so that the writer's cache stays valid
+        self._writes: deque[_Write] = deque()
         self._writer = ThreadPoolExecutor(1, "sqlite-writer")
         self._reader = ThreadPoolExecutor(1, "sqlite-reader")
         self._long_reader = ThreadPoolExecutor(1, "sqlite-long-reader")
 
     async def run(self, transaction: Callable[[Connection], T], mode: Mode) -> T:
-        thread = {"read": self._reader, "long_read": self._long_reader}.get(mode, self._writer)
-        return await asyncio.wrap_future(thread.submit(self._run, transaction, mode))
+        if mode in READS:
+            thread = self._reader if mode == "read" else self._long_reader
+            return await asyncio.wrap_future(thread.submit(self._run, transaction, mode))
+        self._writes.append(write := _Write(transaction, mode))
+        self._writer.submit(self._write_waiting)
+        result: T = await asyncio.wrap_future(write.outcome)
+        return result
 
     async def close(self) -> None:
         for thread in (self._writer, self._reader, self._long_reader):
@@ -90,6 +106,37 @@ class SqliteDatabase(Database):
             except BlockingIOError:
                 raise Refused(refusal) from None
             yield
+
+    def _write_waiting(self) -> None:
+        """Writes that came during one commit share the next, as a flush costs more than most of them."""
+        waiting = [self._writes.popleft() for _ in range(min(len(self._writes), MAX_SHARING))]
+        if writes := [write for write in waiting if write.outcome.set_running_or_notify_cancel()]:
+            self._write_together(writes)
+
+    def _write_together(self, writes: list[_Write]) -> None:
+        """No one is answered before the commit. If one raises, all are undone and each is run alone."""
+        is_under_way = False
+
+        def run_all(connection: Connection) -> list[Any]:
+            nonlocal is_under_way
+            is_under_way = True
+            results = [write.transaction(connection) for write in writes]
+            is_under_way = False  # a commit that fails may yet have been made, so it is never repeated
+            return results
+
+        try:
+            results = self._run(run_all, "write" if any(x.mode == "write" for x in writes) else "unsynced")
+        except BaseException as error:
+            failure = error
+        else:
+            for write, result in zip(writes, results, strict=True):
+                write.outcome.set_result(result)
+            return
+        for write in writes:
+            if is_under_way and len(writes) > 1:
+                self._write_together([write])
+            else:
+                write.outcome.set_exception(failure)
 
     def _run(self, transaction: Callable[[Connection], T], mode: Mode) -> T:
         try:

@@ -1,5 +1,7 @@
 import sqlite3
 import stat
+import threading
+from contextlib import asynccontextmanager
 from dataclasses import replace
 
 import anyio
@@ -24,6 +26,23 @@ async def db(database_url):
         yield opened
 
 
+@asynccontextmanager
+async def writer_held(db):
+    """On SQLite, the writes that are started inside all wait for one commit."""
+    begun, may_end = threading.Event(), threading.Event()
+
+    def hold(tx):
+        begun.set()
+        tx.is_postgres or may_end.wait()
+
+    async with anyio.create_task_group() as tasks:
+        tasks.start_soon(db.write, hold)
+        await anyio.to_thread.run_sync(begun.wait)
+        yield tasks
+        await anyio.wait_all_tasks_blocked()
+        may_end.set()
+
+
 async def test_a_record_comes_back_as_it_was_stored(db):
     tenant = Tenant("ab" * 32, 2**40, "token", nwc_error="Zu wenig Guthaben ⚡ '; --")
     tenant = replace(tenant, addons=["bücher"], credit_unverified=True)
@@ -43,6 +62,51 @@ async def test_a_failed_transaction_leaves_nothing_and_signals_nobody(db):
     with pytest.raises(Refused):
         await db.write(half_done)
     assert (await db.read(Tx.setting, "cursor"), signalled.is_set()) == (None, False)
+
+
+@pytest.mark.parametrize("refused", [None, "b"])
+async def test_writes_that_wait_together_are_each_made_once_and_fail_alone(db, refused):
+    def count(tx, name):
+        tx.put_setting(name, str(int(tx.setting(name) or 0) + 1))
+        if name == refused:
+            raise Refused("No.")
+        return name
+
+    async def write(name):
+        try:
+            answers[name] = await db.write(count, name)
+        except Refused:
+            answers[name] = None
+
+    answers = {}
+    async with writer_held(db) as tasks:
+        for name in "abc":
+            tasks.start_soon(write, name)
+    assert answers == {"a": "a", "b": None if refused else "b", "c": "c"}
+    assert [await db.read(Tx.setting, name) for name in "abc"] == ["1", None if refused else "1", "1"]
+
+
+@pytest.mark.sqlite_only
+async def test_a_shared_commit_that_fails_answers_no_one_with_success(db):
+    def refuse_commit(action, verb, *_):
+        is_commit = (action, verb) == (sqlite3.SQLITE_TRANSACTION, "COMMIT")
+        return sqlite3.SQLITE_DENY if is_commit else sqlite3.SQLITE_OK
+
+    def put(tx, name):
+        runs.append(name)
+        tx.put_setting(name, "1")
+        if name == "b":
+            tx.connection.connection.set_authorizer(refuse_commit)
+
+    async def write(name):
+        with pytest.raises(DatabaseUnavailable):
+            await db.write(put, name)
+
+    runs = []
+    async with writer_held(db) as tasks:
+        for name in "ab":
+            tasks.start_soon(write, name)
+    assert (runs, await db.read(Tx.setting, "a")) == (["a", "b"], None)
 
 
 @pytest.mark.sqlite_only

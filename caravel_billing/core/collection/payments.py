@@ -83,7 +83,8 @@ async def _apply(payment: Payment, context: PassContext) -> None:
             if remote and remote.status in OWED:
                 raise
         else:
-            await store_invoices(context, [remote])
+            await store_invoices(context, [remote], then=partial(_close, payment=payment, remote=remote))
+            return
     await context.write(_close, payment, remote)
 
 

@@ -136,7 +136,7 @@ def book(tx: Tx, config: Config, quote: Quote, received_msats: int, late_rate: D
 
 def check_soon(tx: Tx, payment_hash: str) -> None:
     """For a hint that a quote was paid. Even one that is no longer watched is looked up once more."""
-    if quote := tx.get(Quote, payment_hash):
+    if (quote := tx.get(Quote, payment_hash)) and quote.paid_at is None:
         get_tenant(tx, quote.tenant, lock=True)
         tx.change(Quote, payment_hash, check_at=tx.now)
         mark_tenant_due(tx, quote.tenant)

@@ -1,9 +1,9 @@
 """Our copy of each Stripe invoice, and what follows when its status changes."""
 
-from collections.abc import Awaitable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import asdict, replace
 
-from sqlalchemy import update
+from sqlalchemy import bindparam, select
 
 from caravel_billing.config import Config
 from caravel_billing.core.credit import spending, stripe_transfers
@@ -19,6 +19,7 @@ from caravel_billing.core.tenants.pass_context import PassContext
 from caravel_billing.gateways.invoice_backend import BackendRefused, RemoteInvoice
 from caravel_billing.store import records as r
 from caravel_billing.store.credit_records import Spending
+from caravel_billing.store.query import Query
 from caravel_billing.store.records import Invoice, PaymentMethod, Tenant
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.usage_records import Statement
@@ -36,15 +37,23 @@ _ACTIVITIES = {
     "void": "invoice_voided",
     "closed": "invoice_closed",
 }
+_LIVE_ATTEMPTS = Query(
+    select(r.attempts).where(r.attempts.c.invoice_id == bindparam("invoice"), r.attempts.c.ended_at.is_(None))
+)
+
+Change = Callable[[Tx], object]
 
 
-async def read_invoice(context: PassContext, invoice_id: str) -> RemoteInvoice | None:
-    """Reads it from Stripe and stores it."""
+async def read_invoice(
+    context: PassContext, invoice_id: str, *, then: Change = lambda tx: None
+) -> RemoteInvoice | None:
+    """Reads it from Stripe and stores it, and `then` makes a further change."""
     remote = await context.services.invoices.invoice(invoice_id)
     if remote is None:
         await context.write(_vanish, context.config, invoice_id)
+        await context.write(then)
     else:
-        await store_invoices(context, [remote])
+        await store_invoices(context, [remote], then=then)
     return remote
 
 
@@ -65,13 +74,16 @@ async def read_invoices(context: PassContext, *, since: int = 0) -> list[RemoteI
     return listed
 
 
-async def store_invoices(context: PassContext, remotes: Iterable[RemoteInvoice]) -> None:
-    """Stores what Stripe has just answered."""
+async def store_invoices(
+    context: PassContext, remotes: Iterable[RemoteInvoice], *, then: Change = lambda tx: None
+) -> None:
+    """Stores what Stripe has just answered. `then` follows in the same transaction."""
     answered = list(remotes)
 
     def store(tx: Tx) -> None:
         for remote in answered:
             _store(tx, context.config, context.pubkey, remote)
+        then(tx)
 
     await context.write(store)
     context.read_at.update((each.id, context.now) for each in answered)
@@ -268,14 +280,13 @@ def _what_is_kept(invoice: Invoice) -> tuple[object, ...]:
 
 def _ask_for_comparison(tx: Tx, invoice: Invoice) -> None:
     """A renewal ends a period, and what becomes of an invoice changes what was kept for its periods."""
-    ids = {invoice.subscription_id, *(line["subscription_id"] for line in invoice.lines)} - {None}
-    if ids:
-        tx.execute(update(r.subscriptions).where(r.subscriptions.c.id.in_(ids)).values(comparison_due=True))
+    ids = {invoice.subscription_id, *(line["subscription_id"] for line in invoice.lines)}
+    for subscription_id in sorted(filter(None, ids)):
+        tx.change(r.Subscription, subscription_id, comparison_due=True)
 
 
 def _settled(tx: Tx, invoice: Invoice) -> None:
-    live = (r.attempts.c.invoice_id == invoice.id) & r.attempts.c.ended_at.is_(None)
-    for attempt in tx.find(r.Attempt, live):
+    for attempt in tx.load(r.Attempt, _LIVE_ATTEMPTS, {"invoice": invoice.id}):
         end_attempt(tx, attempt, "paid" if attempt.method == invoice.paid_by else "superseded")
     if invoice.status == "void" and invoice.reason == "first":
         return  # it forgives nothing: the time on its relays was never paid for
@@ -295,8 +306,7 @@ def _settled(tx: Tx, invoice: Invoice) -> None:
         tx.change(Tenant, tenant.pubkey, first_round_at=None)
     if invoice.status == "paid" and (tenant.unknown_until or tx.now) < tx.now:
         tx.change(Tenant, tenant.pubkey, unknown_until=None)
-    others = (r.invoices.c.tenant == tenant.pubkey) & r.invoices.c.status.in_(r.OWED)
-    if tenant.past_due_at is not None and not any(each.is_owed for each in tx.find(Invoice, others)):
+    if tenant.past_due_at is not None and not any(x.is_owed for x in tx.of_tenant(Invoice, tenant.pubkey)):
         tx.change(Tenant, tenant.pubkey, past_due_at=None)
 
 

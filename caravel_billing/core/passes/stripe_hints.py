@@ -71,9 +71,7 @@ async def _handle(subject: str, group: list[Hint], context: PassContext) -> None
 
 async def _look_at_invoice(context: PassContext, invoice_id: str, group: list[Hint]) -> None:
     types = {hint.type for hint in group}
-    known = await context.services.db.read(Tx.get, Invoice, invoice_id)
-    if not all(_tells_nothing_new(each, known) for each in types):
-        await read_invoice(context, invoice_id)
+    known = context.account.invoice(invoice_id) or await context.services.db.read(Tx.get, Invoice, invoice_id)
 
     def store(tx: Tx) -> None:
         hints.mark_handled(tx, group)
@@ -89,4 +87,7 @@ async def _look_at_invoice(context: PassContext, invoice_id: str, group: list[Hi
         if known is None and invoice.subscription_id and not tx.get(Subscription, invoice.subscription_id):
             hints.ask(tx, context.pubkey, hints.REFRESH)
 
-    await context.write(store)
+    if all(_tells_nothing_new(each, known) for each in types):
+        await context.write(store)
+    else:
+        await read_invoice(context, invoice_id, then=store)

@@ -1,7 +1,7 @@
 """Everything about one tenant that a decision can depend on, read in one transaction."""
 
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 from sqlalchemy import ColumnElement, Table, TextClause, bindparam, select, text
 
@@ -12,10 +12,8 @@ from caravel_billing.store import credit_records as c
 from caravel_billing.store import records as r
 from caravel_billing.store import usage_records as u
 from caravel_billing.store.order_records import Order, orders
-from caravel_billing.store.query import Query
+from caravel_billing.store.query import Bundle, Query
 from caravel_billing.store.transaction import Tx
-
-R = TypeVar("R")
 
 
 @dataclass(frozen=True)
@@ -163,9 +161,21 @@ _SPENDINGS = _of_tenant(
 _ORDERS = _of_tenant(orders, text("is_open"), by="created_at")  # in the words of its index
 _POOLS = _of_tenant(u.pools)
 _STATEMENTS = _of_tenant(u.statements, u.statements.c.state == "issued")
-# An account is loaded after every step, and most of these find nothing: one statement says which to run.
-_OFTEN_EMPTY = (_QUOTES, _ATTEMPTS, _PAYMENTS, _HINTS, _FUNDS, _ORDERS, _POOLS, _STATEMENTS)
-_HAVE_ROWS = Query(select(*(each.has_rows for each in _OFTEN_EMPTY)))
+_ACCOUNT = Bundle(
+    {
+        _RELAYS: r.Relay,
+        _SUBSCRIPTIONS: r.Subscription,
+        _INVOICES: r.Invoice,
+        _QUOTES: r.Quote,
+        _ATTEMPTS: r.Attempt,
+        _PAYMENTS: r.Payment,
+        _HINTS: r.Hint,
+        _FUNDS: lambda account, microcents: (account, microcents),
+        _ORDERS: Order,
+        _POOLS: u.Pool,
+        _STATEMENTS: u.Statement,
+    }
+)
 
 
 def get_tenant(tx: Tx, pubkey: str, *, lock: bool = False) -> r.Tenant:
@@ -196,32 +206,28 @@ def load_account(tx: Tx, pubkey: str) -> Account:
     tenant = get_tenant(tx, pubkey)
     current_id = tenant.subscription_id
     params = {"tenant": pubkey, "subscription": current_id, "now": tx.now}
-    has_rows = dict(zip(_OFTEN_EMPTY, *tx.rows(_HAVE_ROWS, params), strict=True))
-
-    def load_any(record: type[R], query: Query) -> list[R]:
-        return tx.load(record, query, params) if has_rows[query] else []
-
-    funds = tx.pairs(_FUNDS, params) if has_rows[_FUNDS] else {}
+    found = _ACCOUNT.load(tx.connection, params)
+    funds = dict(found[_FUNDS])
     coupons = tx.load(c.Coupon, _COUPONS, params) if funds else []
-    invoices = tx.load(r.Invoice, _INVOICES, params)
+    invoices = found[_INVOICES]
     firsts = (each for each in invoices if each.reason == "first" and each.subscription_id == current_id)
     return Account(
         tenant=tenant,
-        relays=load_relays(tx, pubkey),
-        subscriptions=tx.load(r.Subscription, _SUBSCRIPTIONS, params),
+        relays=found[_RELAYS],
+        subscriptions=found[_SUBSCRIPTIONS],
         invoices=[each for each in invoices if each.status not in r.SETTLED and not each.from_pause],
         bounced=[each for each in invoices if each.bounced and not each.withdrawn],
         first_invoice=next((each for each in firsts if not each.bounced), None),
-        quotes=load_any(r.Quote, _QUOTES),
-        attempts=load_any(r.Attempt, _ATTEMPTS),
-        payments=load_any(r.Payment, _PAYMENTS),
-        hints=load_any(r.Hint, _HINTS),
+        quotes=found[_QUOTES],
+        attempts=found[_ATTEMPTS],
+        payments=found[_PAYMENTS],
+        hints=found[_HINTS],
         cash_microcents=funds.get(c.CASH, 0),
         coupons=[(each, left) for each in coupons if (left := funds.get(each.id, 0) // MICROCENTS) > 0],
         spendings=tx.load(c.Spending, _SPENDINGS, params) if funds else [],
-        orders=load_any(Order, _ORDERS),
-        pools=load_any(u.Pool, _POOLS),
-        statements=load_any(u.Statement, _STATEMENTS),
+        orders=found[_ORDERS],
+        pools=found[_POOLS],
+        statements=found[_STATEMENTS],
     )
 
 

@@ -1,11 +1,11 @@
 """Which hosts may be served. It is kept in memory, so that it is quick and outlasts a database outage."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import anyio
 import structlog
-from sqlalchemy import ColumnElement, func, select
+from sqlalchemy import ColumnElement, Select, bindparam, func, select
 
 from caravel_billing.base.host_names import plain_host, short_name
 from caravel_billing.config import Config
@@ -13,6 +13,7 @@ from caravel_billing.core.tenants import activity
 from caravel_billing.core.tenants.names import own_name
 from caravel_billing.store.database import Database, DatabaseUnavailable
 from caravel_billing.store.name_records import host_names
+from caravel_billing.store.query import Query
 from caravel_billing.store.records import activities, relays
 from caravel_billing.store.transaction import Tx
 
@@ -73,21 +74,28 @@ class Gate:
         return short_name(host, self._domain) if "." in plain_host(host) else ""
 
 
+def _named(column: ColumnElement[str], resource_type: str) -> Select[Any]:
+    is_new = activities.c.id > bindparam("cursor")
+    return select(column).where(is_new, activities.c.resource_type == resource_type)
+
+
+def _states(*where: ColumnElement[bool]) -> Query:
+    columns = (host_names.c.name, relays.c.status, relays.c.plan, relays.c.awaits_payment)
+    return Query(select(*columns).outerjoin(relays, relays.c.id == host_names.c.relay).where(*where))
+
+
+_LATEST = Query(select(func.coalesce(func.max(activities.c.id), 0)))
+_ALL = _states()
+_CHANGED = (
+    _states(host_names.c.tenant.in_(_named(activities.c.tenant, "relay"))),
+    _states(host_names.c.name.in_(_named(activities.c.resource_id, HOST_NAME))),
+)
+
+
 def _changes_after(tx: Tx, cursor: int | None) -> tuple[int, _Rows]:
-    latest = tx.scalar(select(func.coalesce(func.max(activities.c.id), 0)))
+    ((latest,),) = tx.rows(_LATEST)
     if latest == cursor:
         return latest, []
     if cursor is None or latest < cursor:  # the second after a backup was restored
-        return latest, _states(tx)
-
-    def named(column: ColumnElement[str], resource_types: Collection[str]) -> Any:
-        return select(column).where(activities.c.id > cursor, activities.c.resource_type.in_(resource_types))
-
-    of_tenants = host_names.c.tenant.in_(named(activities.c.tenant, ["relay"]))
-    by_name = host_names.c.name.in_(named(activities.c.resource_id, [HOST_NAME]))
-    return latest, [*_states(tx, of_tenants), *_states(tx, by_name)]
-
-
-def _states(tx: Tx, *where: ColumnElement[bool]) -> _Rows:
-    columns = (host_names.c.name, relays.c.status, relays.c.plan, relays.c.awaits_payment)
-    return tx.rows(select(*columns).outerjoin(relays, relays.c.id == host_names.c.relay).where(*where))
+        return latest, tx.rows(_ALL)
+    return latest, [row for query in _CHANGED for row in tx.rows(query, {"cursor": cursor})]

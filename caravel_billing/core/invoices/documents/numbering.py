@@ -4,6 +4,7 @@ from sqlalchemy import Text, bindparam, cast, func, select, update
 
 from caravel_billing.config import Config
 from caravel_billing.store.document_records import Document, documents
+from caravel_billing.store.query import Query
 from caravel_billing.store.transaction import Tx
 
 CREDIT_NOTE_MARK = "CN-"
@@ -14,7 +15,7 @@ _NEXT = (
     .where(_earlier.c.series == bindparam("_series"))
     .scalar_subquery()
 )
-_GIVE_NUMBER = (
+_GIVE_NUMBER = Query(
     update(documents)
     .where(documents.c.id == bindparam("_id"))
     .values(position=_NEXT, number=bindparam("_prefix", type_=Text) + cast(_NEXT, Text))
@@ -26,5 +27,5 @@ def add_numbered(tx: Tx, config: Config, document: Document) -> None:
     prefix = config.invoicing.number_prefix + (CREDIT_NOTE_MARK if document.series == "credit_note" else "")
     tx.add(document)
     tx.in_commit_order(
-        lambda: tx.execute(_GIVE_NUMBER, {"_id": document.id, "_series": document.series, "_prefix": prefix})
+        lambda: tx.run(_GIVE_NUMBER, {"_id": document.id, "_series": document.series, "_prefix": prefix})
     )
