@@ -32,6 +32,7 @@ class Burst:
     rate: float  # renewals a second
     allowed_rate: float  # by Stripe's limits, for the requests that were made
     requests: float  # for each renewal
+    wallet_requests: float  # to the operator's, for each renewal
     throttled: int
     daemon_cores: float
     stand_in_cores: float
@@ -74,6 +75,7 @@ def _speeds(serial: list[float], plain: list[Burst], silent: list[Burst], log: P
         Figure("all at once", [each.rate for each in plain], "renewals/s"),
         Figure("all at once, against one at a time", gains, "times", at_least=8),
         Figure("Stripe requests for each renewal", [each.requests for each in plain]),
+        Figure("requests to the operator's wallet for each", [x.wallet_requests for x in plain], at_most=2.2),
         Figure("share of what Stripe's limits allow", shares, "%"),
         Figure("429s in a burst", [each.throttled for each in (*plain, *silent)]),
         Figure("429s that outlasted a call's retries, in all", [log.read_text().count("(429)")], at_most=0),
@@ -143,6 +145,8 @@ async def _burst(rig: Rig, crowd: Sequence[Payer], beside: Sequence[Payer] = ())
     last_renewal = await _approach(rig, [*beside, *crowd], timed=True)
     began, own_cpu, daemon_cpu = time.monotonic(), time.process_time(), _cpu_seconds(rig.daemon.pid)
     requests, throttled = len(rig.stripe.requests), rig.stripe.throttled
+    asked = rig.stand_ins.lightning.wallet(OPERATOR).requests
+    asked_before = asked.total()
     await rig.move_to(last_renewal)
     await rig.until_paid(crowd)
     seconds = time.monotonic() - began
@@ -156,6 +160,7 @@ async def _burst(rig: Rig, crowd: Sequence[Payer], beside: Sequence[Payer] = ())
         rate=len(crowd) / seconds,
         allowed_rate=len(crowd) / least_seconds,
         requests=made.total() / len(crowd),
+        wallet_requests=(asked.total() - asked_before) / len(crowd),
         throttled=rig.stripe.throttled - throttled,
         daemon_cores=daemon_cpu / seconds,
         stand_in_cores=own_cpu / seconds,

@@ -18,16 +18,6 @@ from caravel_billing.store.transaction import Tx
 
 FOREVER = 10_000 * 365 * DAY
 IMPORTED = "tenant_imported"
-_HISTORY = Query(
-    select(activities)
-    .where(
-        activities.c.tenant == bindparam("tenant"),
-        (activities.c.resource_type == "relay")
-        | (activities.c.resource_type == "addon")
-        | (activities.c.activity_type == IMPORTED),
-    )
-    .order_by(activities.c.id)
-)
 
 _KIND = activities.c.resource_type
 _MATTERS = (_KIND == "relay") | (_KIND == "addon") | (activities.c.activity_type == IMPORTED)

@@ -22,11 +22,6 @@ from caravel_billing.work import queue
 from caravel_billing.work.worker import Job
 
 GIVE_UP_SECONDS = 30 * DAY
-_WAITING = Query(
-    select(notices)
-    .where(notices.c.recipient == bindparam("recipient"), notices.c.ended_at.is_(None))
-    .order_by(notices.c.id)
-)
 
 _Ready = tuple[Notice, Variables, int]  # with the wall time that it bears
 
