@@ -22,6 +22,7 @@ BENCHMARKS = {
     "crowds": 180,
     "drivers": 20,
     "gate": 15,
+    "limits": 30,
     "console": 15,
 }
 

@@ -98,18 +98,18 @@ def _growth(memory: list[tuple[int, float]]) -> list[Figure]:
 async def _seed(rig: Rig, options: Options) -> tuple[list[Payer], list[Payer], list[Payer]]:
     """Each group's renewals lie within one hour, so that no schedule runs while they are timed."""
     singles, extras, crowd = [await rig.sign_up(options.count(each)) for each in (ONE_BY_ONE, EXTRAS, CROWD)]
-    _say("signed up")
+    say("signed up")
     start = add_months(month_start(rig.clock.now()), 1) + 10 * DAY + 12 * HOUR + 5 * MINUTE
     groups = [(start + number * MINUTE, [payer]) for number, payer in enumerate(singles)]
     for moment, group in [*groups, (start + DAY, extras), (start + DAY + 10 * MINUTE, crowd)]:
         await rig.move_to(moment)
         await rig.settle()
         await rig.subscribe(group)
-    _say("first months paid")
+    say("first months paid")
     return singles, extras, crowd
 
 
-async def _approach(rig: Rig, payers: Sequence[Payer], *, timed: bool) -> int:
+async def approach(rig: Rig, payers: Sequence[Payer], *, timed: bool) -> int:
     """Lets the schedules of the days before these renewals run. Gives the time of the last renewal."""
     moments = [rig.renews_at(payer) for payer in payers]
     await rig.set_limits(live=False)
@@ -122,13 +122,13 @@ async def _approach(rig: Rig, payers: Sequence[Payer], *, timed: bool) -> int:
 
 
 async def _renew_untimed(rig: Rig, payers: Sequence[Payer]) -> None:
-    await rig.move_to(await _approach(rig, payers, timed=False))
+    await rig.move_to(await approach(rig, payers, timed=False))
     await rig.until_paid(payers)
     await rig.settle()
 
 
 async def _one_at_a_time(rig: Rig, payers: Sequence[Payer]) -> float:
-    await _approach(rig, payers, timed=True)
+    await approach(rig, payers, timed=True)
     seconds = 0.0
     for payer in payers:
         began = time.monotonic()
@@ -136,13 +136,13 @@ async def _one_at_a_time(rig: Rig, payers: Sequence[Payer]) -> float:
         await rig.until_paid([payer])
         seconds += time.monotonic() - began
         await rig.settle()
-    _say(f"one at a time: {len(payers) / seconds:.3g} renewals/s")
+    say(f"one at a time: {len(payers) / seconds:.3g} renewals/s")
     return len(payers) / seconds
 
 
 async def _burst(rig: Rig, crowd: Sequence[Payer], beside: Sequence[Payer] = ()) -> Burst:
     """From the moment when the crowd's periods end until Stripe shows the last of their invoices paid."""
-    last_renewal = await _approach(rig, [*beside, *crowd], timed=True)
+    last_renewal = await approach(rig, [*beside, *crowd], timed=True)
     began, own_cpu, daemon_cpu = time.monotonic(), time.process_time(), _cpu_seconds(rig.daemon.pid)
     requests, throttled = len(rig.stripe.requests), rig.stripe.throttled
     asked = rig.stand_ins.lightning.wallet(OPERATOR).requests
@@ -165,7 +165,7 @@ async def _burst(rig: Rig, crowd: Sequence[Payer], beside: Sequence[Payer] = ())
         daemon_cores=daemon_cpu / seconds,
         stand_in_cores=own_cpu / seconds,
     )
-    _say(f"{len(crowd)} at once beside {len(beside)} silent, in {seconds:.1f} s: {burst}")
+    say(f"{len(crowd)} at once beside {len(beside)} silent, in {seconds:.1f} s: {burst}")
     return burst
 
 
@@ -193,7 +193,7 @@ def _payments(rig: Rig) -> int:
 
 def _note_memory(rig: Rig) -> tuple[int, float]:
     payments, used_mb = _payments(rig), memory_mb(rig.daemon)
-    _say(f"{payments} wallet payments, {used_mb:.1f} MB")
+    say(f"{payments} wallet payments, {used_mb:.1f} MB")
     return payments, used_mb
 
 
@@ -202,5 +202,5 @@ def _cpu_seconds(pid: int) -> float:
     return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
-def _say(progress: str) -> None:
+def say(progress: str) -> None:
     print(f"{time.monotonic() - _BEGAN:5.0f} s  {progress}", file=sys.stderr, flush=True)

@@ -89,16 +89,25 @@ class Rig:
                 await anyio.sleep(5 * POLL_SECONDS)
 
     async def sign_up(self, count: int) -> list[Payer]:
-        """Tenants with a wallet and an inbox for their receipts, and as yet no relay."""
+        """Tenants with a wallet and an inbox for their receipts, and as yet no paid relay.
+
+        An admin makes them, as so many could not sign up by themselves at once.
+        """
+        admin = self.outsider.admin
         payers: list[Payer] = []
 
         async def sign_up_some(share: range) -> None:
             for _ in share:
                 person, wallet = Person(), self.stand_ins.lightning.add_wallet(BALANCE_SATS)
                 await person.open_inbox(self.stand_ins.relay_url)
-                await self.outsider.api(person, "POST", "/tenants")
+                relay = {
+                    "tenant": person.pubkey,
+                    "subdomain": f"free-{wallet.id}".replace("_", "-"),
+                    "plan": "free",
+                }
+                await self.outsider.api(admin, "POST", "/relays", relay)
                 body = {"nwc_url": await self.stand_ins.wallets.connect(wallet.id)}
-                await self.outsider.api(person, "PUT", f"/tenants/{person.pubkey}", body)
+                await self.outsider.api(admin, "PUT", f"/tenants/{person.pubkey}", body)
                 payers.append(Payer(person.pubkey, wallet))
 
         async with anyio.create_task_group() as tasks:

@@ -42,6 +42,16 @@ class Refused(BillingError):
     code = "refused"
 
 
+class OverLimit(BillingError):
+    """It has been asked for too often. There is room again after `wait_seconds`."""
+
+    code = "rate-limited"
+
+    def __init__(self, message: str, *, wait_seconds: int) -> None:
+        super().__init__(message)
+        self.wait_seconds = wait_seconds
+
+
 class Unavailable(BillingError):
     """Something that we depend on gave no usable answer. Trying again later may work."""
 

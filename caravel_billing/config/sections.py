@@ -101,6 +101,7 @@ class Billing(Section):
     grace: Duration = 7 * DAY
     retry_every: Duration = DAY
     max_unbilled: Amount | None = None
+    max_relays: int = Field(default=100, ge=0)
     support: Prose = Field(default="", max_length=500)
 
     @property

@@ -19,8 +19,8 @@ from caravel_billing.core.fair_bill.worth import Period, terms_at
 from caravel_billing.core.invoices.tax import at_rate, with_tax
 from caravel_billing.core.selling import choices
 from caravel_billing.core.selling.choices import Choice
-from caravel_billing.core.tenants import activity
-from caravel_billing.core.tenants.account import Account, ensure_tenant, load_account
+from caravel_billing.core.tenants import activity, limits
+from caravel_billing.core.tenants.account import Account, load_account
 from caravel_billing.core.tenants.relays import set_anchor
 from caravel_billing.core.usage.estimate import next_invoice
 from caravel_billing.store.records import Subscription
@@ -56,9 +56,9 @@ class Forecast:
 
 
 def forecast(tx: Tx, config: Config, pubkey: str, choice: Choice) -> Forecast:
-    """Changes nothing, and raises what making the choice would raise."""
+    """Changes nothing, counts towards no limit, and raises what making the choice would raise."""
     with tx.rehearsal():
-        ensure_tenant(tx, pubkey)
+        limits.sign_up(tx, config, pubkey)
         before = load_account(tx, pubkey)
         was = _recurring(tx, config, before)
         unbilled = measure(tx, config, before).unbilled if _has_running_period(before) else 0
@@ -85,7 +85,7 @@ def forecast(tx: Tx, config: Config, pubkey: str, choice: Choice) -> Forecast:
 
 def apply_as_shown(tx: Tx, config: Config, pubkey: str, choice: Choice, shown: list[int]) -> Forecast | None:
     """If its amounts are no longer those that were shown, nothing changes and the new ones are given."""
-    ensure_tenant(tx, pubkey)
+    limits.sign_up(tx, config, pubkey)
     if not (found := forecast(tx, config, pubkey, choice)).agrees_with(shown):
         return found
     choices.apply(tx, config, pubkey, choice)

@@ -84,6 +84,7 @@ class Tenant:
     earlier_keys: list[str] = field(default_factory=list)  # from which they were transferred, oldest first
     stripe_has_earlier_key: bool = False
     wallet_locked_since: int | None = None  # no encryption key opens their stored wallet
+    resubscribe_at: int | None = None  # they have had as many new subscriptions as they may until then
 
     @property
     def keys(self) -> list[str]:
@@ -332,6 +333,7 @@ class Invoice:
     withdrawn: bool = False  # billing voids it as no longer needed, which forgives nothing
     part_paid: int = 0  # what payments too small to settle it have put in the tenant's balance
     forgiven: bool = False  # by an admin: it is to be voided, and the rest of its period is free
+    card_retry_at: int | None = None  # its last round left the card alone, as too many charges had failed
 
     @property
     def is_owed(self) -> bool:
@@ -363,6 +365,7 @@ COLLECTION_FIELDS = (
     "round_requested",
     "wallet_failure",
     "card_failure",
+    "card_retry_at",
     "postponed",
     "part_paid",
     "withdrawn",

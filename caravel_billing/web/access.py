@@ -12,7 +12,7 @@ from caravel_billing.base.keys import parse_pubkey
 from caravel_billing.base.validation import storable
 from caravel_billing.config import Config
 from caravel_billing.core.services import Services
-from caravel_billing.core.tenants import security_log
+from caravel_billing.core.tenants import limits, security_log
 from caravel_billing.gateways.stripe.values import WithoutStripe
 from caravel_billing.store.transaction import Tx
 from caravel_billing.web.logged_database import LoggedDatabase
@@ -35,6 +35,11 @@ class Caller:
         if tenant != self.pubkey and not self.is_admin:
             raise Forbidden("This belongs to another tenant.")
         self.reached.append(tenant)
+
+    async def spend(self, services: Services, tenant: str, *used: limits.Limit) -> None:
+        """Counts towards the tenant's limits, unless an admin is asking."""
+        if not self.is_admin:
+            await services.db.write(limits.spend, services.config, tenant, *used)
 
     def reach(self, named: str | None) -> str:
         """The pubkey of the tenant that a request names, or else the caller's own."""
@@ -115,3 +120,10 @@ async def _reachable_tenant(pubkey: str, caller: SignedIn) -> str:
 
 
 TenantPubkey = Annotated[str, Depends(_reachable_tenant)]
+
+
+async def _count_stripe_request(services: AppServices, caller: SignedIn, tenant: TenantPubkey) -> None:
+    await caller.spend(services, tenant, limits.STRIPE_REQUESTS)
+
+
+CALLS_STRIPE = [*NEEDS_STRIPE, Depends(_count_stripe_request)]

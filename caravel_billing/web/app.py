@@ -43,6 +43,7 @@ from caravel_billing.web.pages.rendering import Dress
 from caravel_billing.web.pay.shown_quotes import QuoteFetcher
 from caravel_billing.web.rate_limits import limiting_rates
 from caravel_billing.web.responses import Failure, answer_error
+from caravel_billing.web.turns import Turns
 from caravel_billing.work.worker import Worker
 
 ROUTERS = (
@@ -84,6 +85,7 @@ def build_app(
     services: Services, stopping: anyio.Event | None = None, worker: Worker | None = None
 ) -> FastAPI:
     """Open event streams end once `stopping` is set."""
+    turns = Turns(worker)
     app = _App(
         title="caravel-billing",
         version=version("caravel-billing"),
@@ -99,7 +101,7 @@ def build_app(
         middleware=[  # outermost first
             Middleware(Cors, services.config.server.allow_origins),
             Middleware(answering_errors),
-            Middleware(limiting_rates, services.config),
+            Middleware(limiting_rates, services, turns),
             Middleware(capping_bodies),
         ],
     )
@@ -113,6 +115,7 @@ def build_app(
     app.state.dress = Dress(services.config)
     app.state.fetcher = QuoteFetcher(services)
     app.state.worker = worker
+    app.state.turns = turns
     app.state.pdf_turns = anyio.CapacityLimiter(1)
     app.state.stopping = stopping or anyio.Event()
     for router in ROUTERS:

@@ -6,13 +6,14 @@ from fastapi import APIRouter
 from pydantic import BaseModel
 
 from caravel_billing.core.subscriptions import cards
-from caravel_billing.web.access import NEEDS_STRIPE, AppServices, TenantPubkey
+from caravel_billing.core.tenants import limits
+from caravel_billing.web.access import CALLS_STRIPE, AppServices, SignedIn, TenantPubkey
 from caravel_billing.web.paging import Paging, page_of
 from caravel_billing.web.responses import Ok
 from caravel_billing.web.return_urls import return_url_for
 from caravel_billing.web.views import View
 
-router = APIRouter(prefix="/tenants/{pubkey}", tags=["cards"], dependencies=NEEDS_STRIPE)
+router = APIRouter(prefix="/tenants/{pubkey}", tags=["cards"], dependencies=CALLS_STRIPE)
 
 
 class NewCard(BaseModel):
@@ -54,11 +55,12 @@ async def list_cards(services: AppServices, tenant: TenantPubkey, page: Paging) 
 
 @router.post("/cards")
 async def add_card(
-    services: AppServices, tenant: TenantPubkey, new: NewCard | None = None
+    services: AppServices, caller: SignedIn, tenant: TenantPubkey, new: NewCard | None = None
 ) -> Ok[CardView | CheckoutView]:
     """Adds `payment_method`. Without one, gives a link to Stripe Checkout that leads back to `return_url`."""
     new = new or NewCard()
     back = await return_url_for(services, tenant, new.return_url)
+    await caller.spend(services, tenant, limits.NEW_CARDS)
     if new.payment_method is not None:
         return Ok(data=CardView.model_validate(await cards.add_card(services, tenant, new.payment_method)))
     url = await cards.setup_url(services, tenant, success_url=back, cancel_url=back, reference=tenant)

@@ -1,6 +1,5 @@
 """Routes about a relay that is paid for before it is set up."""
 
-from contextlib import suppress
 from typing import Self
 
 from fastapi import APIRouter
@@ -10,6 +9,7 @@ from caravel_billing.base.errors import InvalidInput, Refused
 from caravel_billing.config import Config
 from caravel_billing.core.selling import checkouts
 from caravel_billing.core.services import Services
+from caravel_billing.core.tenants import limits
 from caravel_billing.core.tenants.account import load_relays, pay_url
 from caravel_billing.core.tenants.commands import Commands
 from caravel_billing.core.tenants.relays import get_relay
@@ -65,6 +65,8 @@ async def create_checkout(services: AppServices, caller: SignedIn, new: NewCheck
         check_return_url(services.config, field, getattr(new, field))
     checkout = await services.db.read(checkouts.checkout_of, (await _relay_for(services, caller, new)).id)
     back = new.return_url or pay_url(services.config, checkout.account.tenant)
+    if checkout.needs_payment:
+        await caller.spend(services, checkout.order.tenant, limits.STRIPE_REQUESTS, limits.NEW_CARDS)
     url = await checkouts.card_page(
         services, checkout, success_url=new.success_url or back, cancel_url=new.cancel_url or back
     )
@@ -104,6 +106,9 @@ async def _order(services: Services, caller: Caller, tenant: str, subdomain: str
         if not same:
             raise
     if same[0].awaits_payment and not same[0].switched_on:  # its order lapsed, and this places another
-        with suppress(Refused):  # another request was quicker
+        try:
             await commands.activate_relay(same[0].id)
+        except Refused as error:  # for any other reason, another request was quicker
+            if error.code == "too-many-relays":
+                raise
     return same[0]

@@ -57,9 +57,12 @@ async def list_deposits(services: AppServices, tenant: TenantPubkey, page: Pagin
 
 
 @router.post("/deposits")
-async def create_deposit(services: AppServices, tenant: TenantPubkey, new: NewDeposit) -> Ok[DepositView]:
+async def create_deposit(
+    services: AppServices, caller: SignedIn, tenant: TenantPubkey, new: NewDeposit
+) -> Ok[DepositView]:
     """A Lightning invoice at a locked rate. What it brings in becomes the tenant's cash."""
-    return Ok(data=DepositView.model_validate(await deposits.request_deposit(services, tenant, new.amount)))
+    deposit = await deposits.request_deposit(services, tenant, new.amount, by_tenant=not caller.is_admin)
+    return Ok(data=DepositView.model_validate(deposit))
 
 
 @router.post("/gifts", dependencies=ADMINS_ONLY)

@@ -10,9 +10,14 @@ from ipaddress import IPv4Address, IPv6Address, IPv6Network, ip_address, ip_netw
 from starlette.requests import Request
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from caravel_billing.config import Config
+from caravel_billing.base.errors import OverLimit
+from caravel_billing.base.priority import low_priority
+from caravel_billing.core.services import Services
+from caravel_billing.core.tenants.sign_ins import signed_in_as
 from caravel_billing.web.access import request_signer
-from caravel_billing.web.responses import TooManyRequests, Unauthorized
+from caravel_billing.web.pages.sessions import token_of
+from caravel_billing.web.responses import Unauthorized
+from caravel_billing.web.turns import Turns
 
 MAX_CALLERS = 50_000
 UNLIMITED_PATHS = ("/healthz", "/readyz")
@@ -45,17 +50,25 @@ class RateLimiter:
         return math.ceil(wait_ns / _SECOND_NS)
 
 
-def limiting_rates(app: ASGIApp, config: Config) -> ASGIApp:
-    per_minute = config.server.requests_per_minute
-    if not per_minute:
-        return app
-    allowances = RateLimiter(per_minute)
+def limiting_rates(app: ASGIApp, services: Services, turns: Turns) -> ASGIApp:
+    """Admins go straight through. Anyone else is counted, waits their turn, and gives way to collection."""
+    per_minute = services.config.server.requests_per_minute
+    allowances = RateLimiter(per_minute) if per_minute else None
 
     async def limited(scope: Scope, receive: Receive, send: Send) -> None:
-        is_counted = scope["type"] == "http" and scope["path"] not in UNLIMITED_PATHS
-        if is_counted and (wait := allowances.spend(_caller(config, Request(scope)), time.monotonic_ns())):
-            raise TooManyRequests(per_minute, wait)
-        await app(scope, receive, send)
+        if scope["type"] != "http" or scope["path"] in UNLIMITED_PATHS:
+            return await app(scope, receive, send)
+        request = Request(scope)
+        key = await _key_of(services, request)
+        if key in services.config.server.admins:
+            return await app(scope, receive, send)
+        if allowances and (wait := allowances.spend(_caller(request, key), time.monotonic_ns())):
+            raise OverLimit(
+                f"The limit is {per_minute} requests a minute; try again in {wait} s.", wait_seconds=wait
+            )
+        async with turns.take():
+            with low_priority():
+                return await app(scope, receive, send)
 
     return limited
 
@@ -74,17 +87,24 @@ def client_address(peer: str, forwarded_for: Sequence[str]) -> str | None:
     return inside[1] if len(inside) > 1 else None
 
 
-def _caller(config: Config, request: Request) -> str:
+async def _key_of(services: Services, request: Request) -> str | None:
+    """Who signed the request, or is signed in to the console."""
+    if request.scope["path"].startswith("/admin") and (token := token_of(request, services.config)):
+        return await services.db.read(signed_in_as, token)
+    try:
+        return request_signer(services.config, request, body=None)
+    except Unauthorized:
+        return None
+
+
+def _caller(request: Request, key: str | None) -> str:
     peer = request.client.host if request.client else ""
     if address := client_address(peer, ",".join(request.headers.getlist("x-forwarded-for")).split(",")):
         return address
     # Everyone may be arriving from this one peer, so they are told apart by what they hold.
     if link := _PAY_LINK.match(request.scope["path"]):
         return link[0]
-    try:
-        return request_signer(config, request, body=None)
-    except Unauthorized:
-        return f"unsigned from {peer}"
+    return key or f"unsigned from {peer}"
 
 
 def _parse_address(text: str) -> IPv4Address | IPv6Address | None:

@@ -79,8 +79,8 @@ async def deactivate_relay(services: AppServices, relay: ReachableRelay) -> Ok[R
 
 
 @router.post("/{id}/reactivate")
-async def reactivate_relay(services: AppServices, relay: ReachableRelay) -> Ok[RelayView]:
-    return _shown(await Commands(services).activate_relay(relay.id))
+async def reactivate_relay(services: AppServices, caller: SignedIn, relay: ReachableRelay) -> Ok[RelayView]:
+    return _shown(await Commands(services, by_tenant=not caller.is_admin).activate_relay(relay.id))
 
 
 @router.post("/{id}/sync", dependencies=ADMINS_ONLY)

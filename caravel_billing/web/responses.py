@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict
 from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse, Response
 
-from caravel_billing.base.errors import BillingError, InvalidInput, NotFound, Refused, Unavailable
+from caravel_billing.base.errors import BillingError, InvalidInput, NotFound, OverLimit, Refused, Unavailable
 from caravel_billing.base.validation import describe_problems
 from caravel_billing.gateways.stripe.values import StripeRefused, StripeUnavailable
 from caravel_billing.gateways.stripe.webhooks import BadWebhook
@@ -45,14 +45,6 @@ class TooLarge(BillingError):
     code = "body-too-large"
 
 
-class TooManyRequests(BillingError):
-    code = "rate-limited"
-
-    def __init__(self, per_minute: int, wait_seconds: int) -> None:
-        super().__init__(f"The limit is {per_minute} requests a minute; try again in {wait_seconds} s.")
-        self.wait_seconds = wait_seconds
-
-
 STATUSES: Mapping[type, int] = {
     BadWebhook: 400,
     Refused: 400,
@@ -61,7 +53,7 @@ STATUSES: Mapping[type, int] = {
     NotFound: 404,
     TooLarge: 413,
     InvalidInput: 422,
-    TooManyRequests: 429,
+    OverLimit: 429,
     StripeRefused: 502,
     Unavailable: 503,
 }
@@ -99,7 +91,7 @@ def _describe_request(error: RequestValidationError) -> str:
 
 
 def _headers_for(error: BillingError) -> Mapping[str, str]:
-    if isinstance(error, TooManyRequests):
+    if isinstance(error, OverLimit):
         return {"Retry-After": str(error.wait_seconds)}
     return {"WWW-Authenticate": "Nostr"} if isinstance(error, Unauthorized) else {}
 

@@ -27,7 +27,7 @@ class EndedView(BaseModel):
 async def create_login_link(services: AppServices, caller: SignedIn, response: Response) -> Ok[LoginLinkView]:
     """A link that signs a browser in as the signer. It is good once, and for ten minutes."""
     expires_at = services.clock.now() + sign_ins.LINK_SECONDS
-    url = await services.db.write(sign_ins.new_link, services.config, caller.pubkey)
+    url = await services.db.write(sign_ins.request_link, services.config, caller.pubkey)
     response.headers["Cache-Control"] = "no-store"
     return Ok(data=LoginLinkView(url=url, expires_at=expires_at))
 

@@ -9,7 +9,7 @@ from caravel_billing.core.invoices.reading import list_invoices
 from caravel_billing.core.selling import intervals
 from caravel_billing.core.subscriptions.customers import portal_url
 from caravel_billing.core.tenants import account
-from caravel_billing.core.tenants.commands import Commands, store_wallet
+from caravel_billing.core.tenants.commands import Commands, count_wallet, store_wallet
 from caravel_billing.core.tenants.invoice_details import MAX_CHARS, change_details
 from caravel_billing.operations import tax_exemptions
 from caravel_billing.store.paging import read_page
@@ -17,7 +17,7 @@ from caravel_billing.store.records import Relay, Tenant, relays, tenants
 from caravel_billing.store.transaction import Tx
 from caravel_billing.web.access import (
     ADMINS_ONLY,
-    NEEDS_STRIPE,
+    CALLS_STRIPE,
     AppServices,
     SignedIn,
     TenantPubkey,
@@ -46,7 +46,8 @@ class TaxExemption(BaseModel):
 @router.post("")
 async def create_tenant(services: AppServices, caller: SignedIn) -> Ok[TenantView]:
     """Makes the signer a tenant, unless they are one already."""
-    return Ok(data=TenantView.of(services.config, await Commands(services).create_tenant(caller.pubkey)))
+    tenant = await Commands(services, by_tenant=True).create_tenant(caller.pubkey)
+    return Ok(data=TenantView.of(services.config, tenant))
 
 
 @router.get("", dependencies=ADMINS_ONLY)
@@ -62,16 +63,20 @@ async def get_tenant(services: AppServices, tenant: TenantPubkey) -> Ok[TenantVi
 
 
 @router.put("/{pubkey}")
-async def update_tenant(services: AppServices, tenant: TenantPubkey, change: TenantChange) -> Ok[TenantView]:
+async def update_tenant(
+    services: AppServices, caller: SignedIn, tenant: TenantPubkey, change: TenantChange
+) -> Ok[TenantView]:
     """Sets the tenant's wallet, interval or invoice details. Empty text removes a wallet or a detail."""
     nwc_url = None if change.nwc_url is None else storable(change.nwc_url.get_secret_value())
 
     def store(tx: Tx) -> None:
         change_details(tx, tenant, **change.model_dump(include=set(MAX_CHARS)))
         if change.interval is not None:
-            intervals.choose(tx, services.config, tenant, change.interval)
+            intervals.choose(tx, services.config, tenant, change.interval, by_tenant=not caller.is_admin)
         if nwc_url is not None:
             store_wallet(tx, services.vault, tenant, nwc_url)
+            if not caller.is_admin:
+                count_wallet(tx, services.config, tenant)
 
     await services.db.write(store)
     return await get_tenant(services, tenant)
@@ -120,7 +125,7 @@ async def list_tenant_invoices(
     return Ok(data=await services.db.read(InvoiceView.read_all, services.config, invoices))
 
 
-@router.get("/{pubkey}/stripe/session", dependencies=NEEDS_STRIPE)
+@router.get("/{pubkey}/stripe/session", dependencies=CALLS_STRIPE)
 async def create_portal_session(
     services: AppServices, tenant: TenantPubkey, return_url: str = ""
 ) -> Ok[PortalView]:

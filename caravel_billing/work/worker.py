@@ -70,6 +70,11 @@ class Worker:
     def is_idle(self) -> bool:
         return not self._jobs
 
+    @property
+    def working(self) -> int:
+        """How many jobs are in hand, but for those that wait for a tenant's wallet or nostr relay."""
+        return sum(not job.is_waiting for job in self._jobs.values())
+
     def is_stalled(self, patience_seconds: float) -> bool:
         """It cannot read the queue, or every job in hand is stuck."""
         now = anyio.current_time()
@@ -136,8 +141,7 @@ class Worker:
 
     async def _start_due(self, jobs: TaskGroup, at_most: int) -> float:
         """Starts what there is room for, and says how long to wait before looking again."""
-        working = sum(not job.is_waiting for job in self._jobs.values())
-        room = min(at_most, MAX_WORKING - working, MAX_JOBS - len(self._jobs))
+        room = min(at_most, MAX_WORKING - self.working, MAX_JOBS - len(self._jobs))
         if room > 0:
             self._moved_at = anyio.current_time()
         due_at_ms = await self._db.read(queue.next_due_ms) if room > 0 else None

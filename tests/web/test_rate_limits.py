@@ -55,8 +55,8 @@ async def test_behind_a_proxy_only_the_busy_address_is_refused(api):
 
 @ONE_A_MINUTE
 async def test_behind_a_proxy_that_names_no_address_a_busy_caller_stops_no_tenant(api, world, owner, admin):
-    for caller, first in [(None, 401), (owner, 200), (admin, 200)]:
-        assert [(await api.call(caller, "GET", "/identity")).status_code for _ in range(2)] == [first, 429]
+    for caller, statuses in [(None, [401, 429]), (owner, [200, 429]), (admin, [200, 200])]:
+        assert [(await api.call(caller, "GET", "/identity")).status_code for _ in range(2)] == statuses
     assert (await api.client.get(f"/pay/{(await world.tenant(owner.pubkey)).pay_token}")).status_code == 200
 
 

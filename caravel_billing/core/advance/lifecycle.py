@@ -11,6 +11,7 @@ from caravel_billing.base.clock import MINUTE, MONTHS_IN, add_months
 from caravel_billing.config import Config
 from caravel_billing.core.advance import invoicing
 from caravel_billing.core.collection import deadlines, dunning, withdrawals
+from caravel_billing.core.fair_bill import resubscribing
 from caravel_billing.core.fair_bill.first_renewal import begin_with_renewal
 from caravel_billing.core.fair_bill.price_changes import note_new_period
 from caravel_billing.core.fair_bill.wanted import debounced_at, wanted_items
@@ -55,7 +56,7 @@ def voiding_steps(config: Config, account: Account, now: int) -> Iterator[Step]:
         yield Step(
             f"void invoice {first.id}, for a new one",
             partial(_replace, first),
-            debounced_at(account.tenant),
+            resubscribing.may_end_at(account),
         )
     elif first.failed_at:
         tenant, lapses_at = account.tenant, first.failed_at + deadlines.FIRST_INVOICE_SECONDS
@@ -68,18 +69,18 @@ def voiding_steps(config: Config, account: Account, now: int) -> Iterator[Step]:
 
 def steps(config: Config, account: Account) -> Iterator[Step]:
     current, first, wanted = account.subscription, account.first_invoice, _items(config, account)
-    due_at = debounced_at(account.tenant)
     if current is None:
         # Not sooner: what an earlier one has left the tenant is to pay for this one.
         if wanted and not account.subscriptions:
-            yield Step("subscribe", writing(_begin), due_at)
+            yield Step("subscribe", writing(_begin), resubscribing.may_begin_at(account))
     elif first and first.status == "void":
         yield Step(f"end {current.id}, whose first invoice is void", writing(_end))
     elif first and first.status != "paid":
         return
     elif account.must_change_interval:
-        yield Step(f"end {current.id}, for a yearly one", writing(_end))
+        yield Step(f"end {current.id}, for a yearly one", writing(_end), resubscribing.kept_until(account))
     elif current.items != wanted:
+        due_at = debounced_at(account.tenant) if wanted else resubscribing.may_end_at(account)
         yield Step(f"{'update' if wanted else 'end'} {current.id}", writing(_update), due_at)
     else:
         if account.tenant.next_interval:
@@ -130,6 +131,7 @@ def _begin(tx: Tx, config: Config, pubkey: str) -> None:
             new, resumed_period_start=tenant.period_start, resumed_period_seconds=tenant.period_seconds
         )
     tx.add(new)
+    resubscribing.count_subscription(tx, config, pubkey)
     tx.change(Tenant, pubkey, own_subscription_id=new.id, paid_until=None, burst_began_ms=None)
     note_new_period(tx, pubkey)
     if new.anchor == tx.now:

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
-from caravel_billing.base.clock import MINUTE
+from caravel_billing.base.clock import MINUTE, date_in_words
+from caravel_billing.config import Config
 from caravel_billing.core.invoices.attempts import end_attempt
 from caravel_billing.core.invoices.mirror import read_invoice, store_invoices
 from caravel_billing.core.invoices.reading import get_invoice
 from caravel_billing.core.services import Services
+from caravel_billing.core.tenants import limits
 from caravel_billing.core.tenants.account import get_tenant
 from caravel_billing.core.tenants.commands import collect_and_resume
 from caravel_billing.core.tenants.pass_context import PassContext, Step
@@ -48,6 +50,11 @@ async def begin(context: PassContext, invoice: Invoice) -> bool:
         return False
     if why := (await context.services.db.read(_resting_cards, context.pubkey)).get(card.id):
         await context.write(Tx.change, Invoice, invoice.id, card_failure=why)
+        return False
+    read = context.services.db.read
+    if retry_at := await read(limits.waits_until, context.config, context.pubkey, limits.FAILED_CHARGES):
+        why = f"too many charges have failed, so the next try is on {date_in_words(retry_at)}"
+        await context.write(Tx.change, Invoice, invoice.id, card_failure=why, card_retry_at=retry_at)
         return False
     await context.write(
         lambda tx: tx.add(Attempt(tx.new_id("att_"), context.pubkey, invoice.id, "card", card.id, tx.now))
@@ -92,7 +99,7 @@ async def _charge(attempt: Attempt, context: PassContext) -> None:
         # Stripe replays a key's failure too, so each attempt has its own.
         charged = await context.services.stripe.charge(attempt.invoice_id, attempt.target, key=attempt.id)
     except CardDeclined as error:
-        end = partial(_end, reason=str(error), rests=error.do_not_retry)
+        end = partial(_end_declined, config=context.config, error=error)
     except StripeServerError:
         end = partial(_end_without_verdict)
     except StripeRefused:
@@ -104,6 +111,12 @@ async def _charge(attempt: Attempt, context: PassContext) -> None:
     await read_invoice(context, attempt.invoice_id)
     if invoice := context.account.invoice(attempt.invoice_id):
         await context.write(partial(_end, reason=None, rests=False) if invoice.processing else end, attempt)
+
+
+def _end_declined(tx: Tx, attempt: Attempt, config: Config, error: CardDeclined) -> None:
+    """Declines are limited because trying a card again and again is how stolen ones are tested."""
+    limits.count(tx, config, attempt.tenant, limits.FAILED_CHARGES)
+    _end(tx, attempt, str(error), rests=error.do_not_retry)
 
 
 def _end_without_verdict(tx: Tx, attempt: Attempt) -> None:

@@ -8,6 +8,7 @@ from caravel_billing.base.money import MICROCENTS, format_amount
 from caravel_billing.config import Config
 from caravel_billing.core.collection import quotes
 from caravel_billing.core.services import Services
+from caravel_billing.core.tenants import limits
 from caravel_billing.core.tenants.account import get_tenant, load_account
 from caravel_billing.store import records as r
 from caravel_billing.store.paging import EVERYTHING, Page, read_page
@@ -42,10 +43,12 @@ def deposit_of(quote: r.Quote, now: int) -> Deposit:
     )
 
 
-async def request_deposit(services: Services, pubkey: str, amount: int) -> Deposit:
-    limits, currency = services.config.credit, services.config.billing.currency
-    if not limits.min_deposit <= amount <= limits.max_deposit:
-        least, most = (format_amount(each, currency) for each in (limits.min_deposit, limits.max_deposit))
+async def request_deposit(
+    services: Services, pubkey: str, amount: int, *, by_tenant: bool = False
+) -> Deposit:
+    credit, currency = services.config.credit, services.config.billing.currency
+    if not credit.min_deposit <= amount <= credit.max_deposit:
+        least, most = (format_amount(each, currency) for each in (credit.min_deposit, credit.max_deposit))
         raise InvalidInput(f"A deposit must be from {least} to {most}.", code="invalid-amount")
 
     def store(tx: Tx, quote: r.Quote) -> Deposit:
@@ -56,6 +59,8 @@ async def request_deposit(services: Services, pubkey: str, amount: int) -> Depos
 
     async with services.locks.hold(f"deposit {pubkey}"):
         await services.db.read(_check_room, services.config, pubkey)
+        if by_tenant:
+            await services.db.write(limits.spend, services.config, pubkey, limits.DEPOSITS)
         minted = await quotes.mint(
             services, tenant=pubkey, invoice_id=None, amount=amount, kind="deposit", description="deposit"
         )

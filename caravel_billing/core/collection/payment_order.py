@@ -84,6 +84,8 @@ def next_round_at(config: Config, tenant: Tenant, invoice: Invoice) -> int | Non
         return None
     if invoice.round_requested:
         return 0
+    if invoice.card_retry_at is not None:
+        return invoice.card_retry_at
     is_resting = tenant.suspended_at is not None and not invoice.postponed
     return None if is_resting else invoice.tried_at + config.billing.retry_every
 
@@ -105,7 +107,13 @@ async def _hold(invoice: Invoice, context: PassContext) -> None:
 
 
 async def _begin(invoice: Invoice, context: PassContext) -> None:
-    afresh = {"round_requested": False, "postponed": False, "wallet_failure": None, "card_failure": None}
+    afresh = {
+        "round_requested": False,
+        "postponed": False,
+        "wallet_failure": None,
+        "card_failure": None,
+        "card_retry_at": None,
+    }
     await context.write(
         Tx.change, Invoice, invoice.id, round_step="wallet", round_started_at=context.now, **afresh
     )

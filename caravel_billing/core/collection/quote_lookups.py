@@ -1,12 +1,14 @@
 """Watches each quote until it is paid or can no longer be, and books what the operator's wallet proves."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from decimal import Decimal
 from functools import partial
 
 from caravel_billing.base.clock import DAY, HOUR, MINUTE
 from caravel_billing.base.money import microcents_for
+from caravel_billing.base.priority import low_priority
 from caravel_billing.config import Config
 from caravel_billing.core.collection import outages, payments, unknown_payments
 from caravel_billing.core.collection.quotes import MIN_POLL_SECONDS, bitcoin_price
@@ -144,7 +146,9 @@ def check_soon(tx: Tx, payment_hash: str) -> None:
 
 async def _poll(quote: Quote, context: PassContext) -> None:
     is_routine = quote.unknown_since is None and context.now < quote.expires_at - LAST_LOOK_SECONDS
-    await look_up(quote, context, is_routine=is_routine)
+    # Anyone can ask for a deposit and leave it unpaid. The looks around its expiry do not give way.
+    with low_priority() if is_routine and quote.kind == "deposit" else nullcontext():
+        await look_up(quote, context, is_routine=is_routine)
 
 
 def _stored(tx: Tx, payment_hash: str) -> Quote:

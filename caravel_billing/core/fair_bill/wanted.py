@@ -6,10 +6,8 @@ from collections.abc import Iterable, Mapping
 from caravel_billing.config import Config
 from caravel_billing.core.fair_bill.price_changes import own_plan
 from caravel_billing.core.tenants.account import chosen_addons
-from caravel_billing.core.tenants.relays import QUIET_MS
+from caravel_billing.core.tenants.relays import LONGEST_BURST_MS, QUIET_MS
 from caravel_billing.store.records import Relay, Tenant
-
-LONGEST_BURST_MS = 10_000
 
 
 def debounced_at(tenant: Tenant) -> float:

@@ -8,6 +8,7 @@ from sqlalchemy import bindparam, select
 from caravel_billing.base.clock import DAY, HOUR, MINUTE
 from caravel_billing.base.errors import Refused, Unavailable
 from caravel_billing.base.money import sats_for
+from caravel_billing.base.priority import low_priority
 from caravel_billing.config import Config
 from caravel_billing.core.collection.quotes import bitcoin_price, manual_quote
 from caravel_billing.core.notices import answers, undelivered
@@ -38,7 +39,11 @@ async def deliver(services: Services, templates: Templates, job: Job) -> None:
         if notice.asked_by:
             await _send_answer(services, templates, job, ready)
             continue
-        if notice.kind == "payment_due" and not services.config.mode.uses_stripe:
+        if (
+            notice.kind == "payment_due"
+            and not services.config.mode.uses_stripe
+            and await _may_arrive(services, job)
+        ):
             with suppress(Refused, Unavailable):  # the link alone will do
                 facts["bolt11"] = (await manual_quote(services, notice.facts["invoice_id"])).bolt11
         if (amount := facts.pop(TO_CONVERT, None)) and not services.config.billing.in_sats:
@@ -62,12 +67,18 @@ async def deliver(services: Services, templates: Templates, job: Job) -> None:
         await services.db.write(_note_sent, notice)
 
 
+async def _may_arrive(services: Services, job: Job) -> bool:
+    """A DM that has failed is tried for a month, and a new bolt11 for each try would wear the wallet out."""
+    tenant = await services.db.read(Tx.get, Tenant, job.lease.key)
+    return not job.lease.failures and tenant is not None and tenant.unreachable_since is None
+
+
 async def _send_answer(services: Services, templates: Templates, job: Job, ready: _Ready) -> None:
     """Anyone can ask, so an answer is soon given up, and nobody is told that it was."""
     notice, facts, written_at = ready
     with job.waiting():
         if invoice_id := facts.pop(answers.TO_QUOTE, None):
-            with suppress(Refused, Unavailable):  # the link alone will do
+            with low_priority(), suppress(Refused, Unavailable):  # the link alone will do
                 quote = await manual_quote(services, invoice_id)
                 facts |= {"bolt11": quote.bolt11, "sats": f"{quote.amount_sats:,}"}
         text, delivery = templates.render(notice.kind, facts), None

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import structlog
-from sqlalchemy import func, select
 
 from caravel_billing.base.clock import DAY, HOUR, MINUTE
+from caravel_billing.base.errors import OverLimit
 from caravel_billing.config import Config
 from caravel_billing.core.services import Services
+from caravel_billing.core.tenants import limits
 from caravel_billing.core.tenants.notify import NOTICES, notice_key
 from caravel_billing.gateways.messaging import IncomingMessage
-from caravel_billing.store.records import Asker, Invoice, Notice, Tenant, invoices, notices
+from caravel_billing.store.records import Notice, notices
 from caravel_billing.store.transaction import UNNUMBERED, Tx
 from caravel_billing.store.work_records import LISTENING_SINCE, Setting
 from caravel_billing.work.queue import mark_due
@@ -26,8 +27,6 @@ MAX_PER_KEY_HOUR = 12
 PAUSE_SECONDS = DAY
 MAX_PER_CONVERSATION = 30
 MAX_NOT_UNDERSTOOD = 5  # in a row
-# Keys are free, and so is becoming a tenant: strangers share this many answers, and so do new tenants.
-MAX_SHARED = {MINUTE: 30, HOUR: 120}
 KEEP_ANSWERS_SECONDS = (MAX_PER_CONVERSATION + 1) * PAUSE_SECONDS
 
 log = structlog.get_logger()
@@ -76,8 +75,8 @@ def _queue_answers(tx: Tx, config: Config, messages: Sequence[IncomingMessage]) 
             continue
         theirs = (notices.c.recipient == sender) & notices.c.asked_by.is_not(None)
         earlier = tx.find(Notice, theirs, order=[notices.c.id.desc()], limit=MAX_PER_CONVERSATION)
-        asker = _asker(tx, config, sender)
-        if not may_be_answered(earlier, command is not None, tx.now) or not _has_room(tx, asker):
+        asker = limits.asker_of(tx, config, sender)
+        if not may_be_answered(earlier, command is not None, tx.now) or not _has_room(tx, config, sender):
             refused += 1
             continue
         # Dated by its question, so that clients show it below that, and show a repeat of it once.
@@ -89,16 +88,9 @@ def _queue_answers(tx: Tx, config: Config, messages: Sequence[IncomingMessage]) 
     return refused
 
 
-def _asker(tx: Tx, config: Config, pubkey: str) -> Asker:
-    paid = (invoices.c.tenant == pubkey) & (invoices.c.status == "paid") & (invoices.c.amount_due > 0)
-    if pubkey in config.server.admins or tx.find(Invoice, paid, limit=1):
-        return "payer"
-    return "new_tenant" if tx.get(Tenant, pubkey) else "stranger"
-
-
-def _has_room(tx: Tx, asker: Asker) -> bool:
-    count = select(func.count()).select_from(notices).where(notices.c.asked_by == asker)
-    return asker == "payer" or all(
-        tx.scalar(count.where(notices.c.created_at > tx.now - seconds)) < most
-        for seconds, most in MAX_SHARED.items()
-    )
+def _has_room(tx: Tx, config: Config, pubkey: str) -> bool:
+    try:
+        limits.spend(tx, config, pubkey, limits.ANSWERS)
+    except OverLimit:
+        return False
+    return True

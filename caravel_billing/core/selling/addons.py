@@ -12,6 +12,7 @@ from caravel_billing.core.invoices.mirror import withdraw_order_invoice
 from caravel_billing.core.tenants import activity
 from caravel_billing.core.tenants.account import Account, get_tenant, load_account
 from caravel_billing.core.tenants.pass_context import PassContext, Step
+from caravel_billing.core.tenants.relay_limits import count_order
 from caravel_billing.core.tenants.relays import begin_resuming, note_change
 from caravel_billing.store.records import Tenant
 from caravel_billing.store.transaction import Tx
@@ -33,6 +34,8 @@ def choose(
     if addon_id not in offered and (wanted or addon_id not in tenant.addons):
         raise NotFound(f"There is no such add-on: the add-ons are {', '.join(offered) or 'none'}.")
     if (addon_id in tenant.addons) != wanted:
+        if wanted and by_tenant:
+            count_order(tx, config, pubkey)
         tx.change(Tenant, pubkey, addons=sorted({*tenant.addons} ^ {addon_id}))
         if wanted and config.mode.bills_in_advance and tenant.suspension_cause == "overdue":
             tx.change(Tenant, pubkey, pending_addons=tenant.pending_addons | {addon_id: tx.now})

@@ -8,6 +8,7 @@ from caravel_billing.config import Config
 from caravel_billing.core.tenants.account import Account, get_tenant
 from caravel_billing.core.tenants.notify import notify
 from caravel_billing.core.tenants.pass_context import Step, writing
+from caravel_billing.core.tenants.relay_limits import count_order
 from caravel_billing.store.records import Tenant
 from caravel_billing.store.transaction import Tx
 from caravel_billing.work.queue import mark_tenant_due
@@ -15,7 +16,7 @@ from caravel_billing.work.queue import mark_tenant_due
 NOTICE_SECONDS = 14 * DAY  # before a yearly renewal
 
 
-def choose(tx: Tx, config: Config, pubkey: str, interval: Interval) -> Tenant:
+def choose(tx: Tx, config: Config, pubkey: str, interval: Interval, *, by_tenant: bool = False) -> Tenant:
     """A year starts now; a month starts when the year that they have paid for is over."""
     tenant = get_tenant(tx, pubkey, lock=True)
     if interval == "year" != tenant.interval and not any(
@@ -24,6 +25,8 @@ def choose(tx: Tx, config: Config, pubkey: str, interval: Interval) -> Tenant:
         raise InvalidInput(
             "This host has no yearly prices, so it bills by the month.", code="invalid-interval"
         )
+    if by_tenant and interval != (tenant.next_interval or tenant.interval):
+        count_order(tx, config, pubkey)
     tx.change(Tenant, pubkey, next_interval=None if interval == tenant.interval else interval)
     mark_tenant_due(tx, pubkey)
     return get_tenant(tx, pubkey)

@@ -9,6 +9,7 @@ from caravel_billing.base.clock import MINUTE
 from caravel_billing.base.errors import BillingError, Unavailable
 from caravel_billing.config import Config
 from caravel_billing.core.collection import by_balance, dunning, withdrawals
+from caravel_billing.core.fair_bill import resubscribing
 from caravel_billing.core.fair_bill.first_renewal import begin_with_renewal
 from caravel_billing.core.fair_bill.price_changes import own_plan
 from caravel_billing.core.fair_bill.wanted import debounced_at, period_amounts, wanted_items
@@ -59,7 +60,7 @@ def voiding_steps(config: Config, account: Account, now: int) -> Iterator[Step]:
             yield Step(
                 f"void invoice {first.id}, as the relays changed",
                 void_first_invoice,
-                debounced_at(account.tenant),
+                resubscribing.may_end_at(account),
             )
 
 
@@ -77,12 +78,16 @@ def steps(config: Config, account: Account) -> Iterator[Step]:
         and account.must_change_interval
         and not _is_held_up(current)
     ):
-        yield Step(f"give up {current.id}, for another interval", writing(_give_up))
+        yield Step(
+            f"give up {current.id}, for another interval",
+            writing(_give_up),
+            resubscribing.kept_until(account),
+        )
     elif current is not None:
         yield from _steps_for_current(config, account, current)
     elif not account.subscriptions and (wanted := wanted_items(config, tenant, account.relays)):
         # Not sooner: what an earlier one has left the tenant must reach Stripe before a new invoice does.
-        yield Step(f"subscribe to {_listed(wanted)}", _create, debounced_at(tenant))
+        yield Step(f"subscribe to {_listed(wanted)}", _create, resubscribing.may_begin_at(account))
     elif by_balance.waiting_lines(account):
         yield Step("take back coupons that no invoice needs", by_balance.release_reserved_coupons)
     live_items = items.stored_items(current) if current and current.ended_at is None else []
@@ -105,7 +110,9 @@ def _steps_for_current(config: Config, account: Account, current: Subscription) 
         keep = partial(_keep, current)
         yield Step(f"keep {current.id}, as it was paid for before we could end it", keep)
     elif not items.is_needed(config, account.tenant, account.relays, current):
-        yield Step(f"cancel {current.id}", partial(cancellation.cancel, current), due_at)
+        yield Step(
+            f"cancel {current.id}", partial(cancellation.cancel, current), resubscribing.may_end_at(account)
+        )
     elif current.goes_monthly != (account.tenant.next_interval == "month"):
         yield Step(f"say whether {current.id} renews", partial(_set_goes_monthly, current))
     elif edits := edits_needed(config, account):
@@ -177,6 +184,7 @@ async def _create(context: PassContext) -> None:
     def store(tx: Tx) -> None:
         mirror.store_subscription(tx, context.config, context.pubkey, remote)
         intents.forget(tx, mirror.creation(context.pubkey))
+        resubscribing.count_subscription(tx, context.config, context.pubkey)
         if remote.latest_invoice_id:
             hints.ask(tx, context.pubkey, "invoice.created", remote.latest_invoice_id)
 

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from caravel_billing.base.clock import MINUTE
 from caravel_billing.base.keys import parse_pubkey
 from caravel_billing.base.nwc_url import parse_nwc_url
+from caravel_billing.config import Config
 from caravel_billing.core.services import Services
-from caravel_billing.core.tenants import hints, relay_changes
-from caravel_billing.core.tenants.account import ensure_tenant, get_tenant
+from caravel_billing.core.tenants import hints, limits, relay_changes
+from caravel_billing.core.tenants.account import ensure_tenant, get_tenant, load_account
 from caravel_billing.core.tenants.notify import notify
 from caravel_billing.core.tenants.relays import (
     begin_resuming,
@@ -36,6 +37,14 @@ def store_wallet(tx: Tx, vault: Vault, pubkey: str, nwc_url: str) -> None:
         collect_and_resume(tx, pubkey)
 
 
+def count_wallet(tx: Tx, config: Config, pubkey: str) -> None:
+    """For one that a tenant has just stored. It is costly only where it starts a round of collection."""
+    account = load_account(tx, pubkey)
+    if account.tenant.nwc_url_encrypted:
+        is_asked = account.owed or account.tenant.resuming_since is not None
+        limits.spend(tx, config, pubkey, limits.WALLETS if is_asked else limits.CHANGES)
+
+
 class Commands:
     """Pubkeys may be hex or npub. Commands raise `InvalidInput`, `NotFound` or `Refused`."""
 
@@ -47,6 +56,8 @@ class Commands:
 
     async def create_tenant(self, pubkey: str) -> Tenant:
         """Gives the tenant, whether or not they are new."""
+        if self._by_tenant:
+            return await self._db.write(limits.sign_up, self._config, parse_pubkey(pubkey))
         return await self._db.write(ensure_tenant, parse_pubkey(pubkey))
 
     async def set_wallet(self, pubkey: str, nwc_url: str, *, announce: bool = False) -> Tenant:
@@ -57,7 +68,9 @@ class Commands:
 
         def store(tx: Tx, tenant: Tenant) -> None:
             store_wallet(tx, self._vault, tenant.pubkey, nwc_url)
-            if announce:
+            if self._by_tenant:
+                count_wallet(tx, self._config, tenant.pubkey)
+            if announce and (nwc_url.strip() or tenant.nwc_url_encrypted):
                 kind = "wallet_connected" if nwc_url.strip() else "wallet_removed"
                 notify(tx, tenant.pubkey, kind, tx.now // MINUTE)
 
@@ -88,7 +101,7 @@ class Commands:
         )
 
     async def activate_relay(self, id: str) -> Relay:
-        return await self._db.write(relay_changes.switch_on, self._config, id)
+        return await self._db.write(relay_changes.switch_on, self._config, id, by_tenant=self._by_tenant)
 
     async def deactivate_relay(self, id: str) -> Relay:
         return await self._db.write(relay_changes.switch_off, self._config, id)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from caravel_billing.base.errors import Refused
 from caravel_billing.config import Config
+from caravel_billing.core.tenants import limits, relay_limits
 from caravel_billing.core.tenants.account import ensure_tenant, get_tenant
 from caravel_billing.core.tenants.names import check_holds_name, free_name
 from caravel_billing.core.tenants.plan_choice import check_public_plan
@@ -31,9 +32,12 @@ def create(
     tx.lock(f"relay {relay_id}")
     if tx.get(Relay, relay_id):
         raise Refused(f"There is already a relay {relay_id!r}.", code="relay-exists")
-    ensure_tenant(tx, pubkey)
+    if by_tenant:
+        limits.sign_up(tx, config, pubkey)
+    else:
+        ensure_tenant(tx, pubkey)
     name = free_name(tx, config, subdomain, pubkey, relay_id, by_tenant=by_tenant)
-    return _save(tx, config, "create_relay", None, Relay(relay_id, pubkey, name, plan, tx.now))
+    return _save(tx, config, "create_relay", None, Relay(relay_id, pubkey, name, plan, tx.now), by_tenant)
 
 
 def update(
@@ -55,17 +59,17 @@ def update(
             relay = replace(relay, subdomain=name)
         return replace(relay, plan=plan or relay.plan)
 
-    return _change(tx, config, "update_relay", id, updated)
+    return _change(tx, config, "update_relay", id, updated, by_tenant)
 
 
-def switch_on(tx: Tx, config: Config, id: str) -> Relay:
+def switch_on(tx: Tx, config: Config, id: str, *, by_tenant: bool = False) -> Relay:
     def switched_on(relay: Relay) -> Relay:
         if relay.switched_on or relay.banned:
             raise _refusal(relay)
         check_holds_name(tx, config, relay)
         return replace(relay, switched_on=True)
 
-    return _change(tx, config, "activate_relay", id, switched_on)
+    return _change(tx, config, "activate_relay", id, switched_on, by_tenant)
 
 
 def switch_off(tx: Tx, config: Config, id: str, *, even_if_suspended: bool = False) -> Relay:
@@ -74,7 +78,7 @@ def switch_off(tx: Tx, config: Config, id: str, *, even_if_suspended: bool = Fal
             raise _refusal(relay)
         return replace(relay, switched_on=False)
 
-    return _change(tx, config, "deactivate_relay", id, switched_off)
+    return _change(tx, config, "deactivate_relay", id, switched_off, is_limited=False)
 
 
 def report_sync(tx: Tx, config: Config, id: str, error: str | None) -> Relay:
@@ -90,12 +94,18 @@ def locked(tx: Tx, id: str) -> Relay:
     return get_relay(tx, id)
 
 
-def _change(tx: Tx, config: Config, activity_type: str, id: str, change: Callable[[Relay], Relay]) -> Relay:
+def _change(
+    tx: Tx, config: Config, activity_type: str, id: str, change: Callable[[Relay], Relay], is_limited: bool
+) -> Relay:
     relay = locked(tx, id)
-    return _save(tx, config, activity_type, relay, change(relay))
+    return _save(tx, config, activity_type, relay, change(relay), is_limited)
 
 
-def _save(tx: Tx, config: Config, activity_type: str, old: Relay | None, new: Relay) -> Relay:
+def _save(
+    tx: Tx, config: Config, activity_type: str, old: Relay | None, new: Relay, is_limited: bool
+) -> Relay:
+    if is_limited:
+        relay_limits.check_change(tx, config, old, new)
     saved = save_relay(tx, config, activity_type, old, new)
     announce(tx, config, activity_type, saved)
     return saved

@@ -28,6 +28,7 @@ from caravel_billing.work.queue import mark_due, mark_tenant_due
 MAX_NAME_CHARS = 253
 MAX_ERROR_CHARS = 1000
 QUIET_MS = 1000
+LONGEST_BURST_MS = 10_000
 BACKDATING_SECONDS = 7 * DAY  # an event is billed from no further back than this before we heard of it
 _WITHHELD = {"delinquent": "mark_relay_delinquent", "pending": "mark_relay_pending"}
 

@@ -7,6 +7,7 @@ from sqlalchemy import delete
 from caravel_billing.base.clock import DAY, HOUR, MINUTE
 from caravel_billing.base.errors import NotFound
 from caravel_billing.config import Config
+from caravel_billing.core.tenants import limits
 from caravel_billing.store.sign_in_records import SignIn, SignInKind, sign_ins
 from caravel_billing.store.transaction import Tx
 
@@ -20,6 +21,12 @@ _NO_LINK = "This sign-in link has been used, or is over ten minutes old. Ask for
 def new_link(tx: Tx, config: Config, pubkey: str) -> str:
     """The URL, which is a secret and is stored nowhere."""
     return f"{config.public_url}/login/{_issue(tx, pubkey, 'link', LINK_SECONDS)}"
+
+
+def request_link(tx: Tx, config: Config, pubkey: str) -> str:
+    """`new_link`, for whoever asks by HTTP."""
+    limits.spend(tx, config, pubkey, limits.LOGIN_LINKS)
+    return new_link(tx, config, pubkey)
 
 
 def link_holder(tx: Tx, token: str) -> str:

@@ -12,7 +12,7 @@ from caravel_billing.store.transaction import Tx
 from caravel_billing.store.work_records import Work, intents, work
 from caravel_billing.work import queue
 
-_NO_HISTORY = ("hints", "quotes")  # a quote that was paid is in the ledger, or has an invoice
+_NO_HISTORY = ("hints", "limit_uses", "quotes")  # a quote that was paid is in the ledger, or has an invoice
 # What the new key had chosen for itself, as an empty tenant, is newer than what it inherits.
 _OWN_CHOICES = ("nwc_url_encrypted", "billing_name", "billing_address", "tax_id")
 

@@ -6,8 +6,8 @@ from sqlalchemy import func, select
 
 from caravel_billing.base.clock import MINUTE
 from caravel_billing.config import Config
-from caravel_billing.core.fair_bill.wanted import LONGEST_BURST_MS
 from caravel_billing.core.tenants.account import Account, load_account
+from caravel_billing.core.tenants.relays import LONGEST_BURST_MS
 from caravel_billing.operations.period_statements import PeriodStatement, ended_periods
 from caravel_billing.store import credit_records as c
 from caravel_billing.store import records as r
@@ -56,8 +56,9 @@ class TenantRecords:
     @property
     def is_being_worked_on(self) -> bool:
         """A pass is running, about to run or being retried, so what differs may be about to agree."""
-        work = self.work
-        is_due = work.due_at_ms is not None and work.due_at_ms <= self.now_ms + LONGEST_BURST_MS
+        work, kept_until = self.work, self.account.tenant.resubscribe_at or 0
+        soon_ms = max(self.now_ms + LONGEST_BURST_MS, kept_until * 1000)
+        is_due = work.due_at_ms is not None and work.due_at_ms <= soon_ms
         return (is_due or work.lease is not None or work.failures > 0) and not self.is_stalled
 
 

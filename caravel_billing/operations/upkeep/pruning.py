@@ -7,8 +7,10 @@ from sqlalchemy import BigInteger, ColumnElement, Table, bindparam, delete, exis
 
 from caravel_billing.base.clock import DAY, HOUR
 from caravel_billing.core.notices.questions import KEEP_ANSWERS_SECONDS
+from caravel_billing.core.tenants import limits
 from caravel_billing.core.usage.reports import MAX_AGE_SECONDS
 from caravel_billing.store.database import Database
+from caravel_billing.store.limit_records import limit_uses
 from caravel_billing.store.query import Query
 from caravel_billing.store.records import hints, notices, stream_events
 from caravel_billing.store.sign_in_records import sign_ins
@@ -56,6 +58,7 @@ def _unneeded() -> dict[Table, ColumnElement[bool]]:
         notices: is_old_answer & (notices.c.written_at < wall_time - DAY),
         hints: hints.c.handled_at < now - KEEP_HINTS_SECONDS,
         stream_events: is_applied & (stream_events.c.received_at < now - KEEP_STREAM_EVENTS_SECONDS),
+        limit_uses: limit_uses.c.used_at < now - limits.LONGEST_SECONDS,
         sign_ins: sign_ins.c.expires_at < now,
         intents: intents.c.expires_at < now - DAY,
         runs: (runs.c.finished_at < now - KEEP_RUNS_SECONDS) & (runs.c.slot < last_slot),

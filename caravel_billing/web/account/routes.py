@@ -7,10 +7,11 @@ from fastapi import APIRouter, Depends, Response
 
 from caravel_billing.base.clock import Interval
 from caravel_billing.base.errors import BillingError, InvalidInput, NotFound
+from caravel_billing.config import Config
 from caravel_billing.core.selling.choices import Choice, Kind
 from caravel_billing.core.services import Services
-from caravel_billing.core.tenants import sign_ins
-from caravel_billing.core.tenants.account import ensure_tenant, load_relays
+from caravel_billing.core.tenants import limits, sign_ins
+from caravel_billing.core.tenants.account import load_relays
 from caravel_billing.core.tenants.invoice_details import MAX_CHARS, change_details
 from caravel_billing.operations.forecast import Forecast, apply_as_shown, forecast
 from caravel_billing.store.records import Tenant
@@ -107,7 +108,7 @@ async def take_account_form(visit: Visit, form: Form) -> Response:
         if action in ("sign_out", "sign_out_everywhere"):
             return await _sign_out(visit, everywhere=action != "sign_out")
         if action == "details":
-            await visit.services.db.write(_save_details, visit.viewer.pubkey, form)
+            await visit.services.db.write(_save_details, visit.services.config, visit.viewer.pubkey, form)
             return visit.render.redirect("account?done=details")
         return await visit.paying.act(visit.viewer.pubkey, form, "account")
     except BillingError as error:
@@ -136,8 +137,8 @@ def _amounts(text: str) -> list[int]:
         raise InvalidInput("That form is not one of this page's; use the buttons below.") from None
 
 
-def _save_details(tx: Tx, pubkey: str, form: dict[str, str]) -> None:
-    ensure_tenant(tx, pubkey)  # a business gives its details before its first invoice
+def _save_details(tx: Tx, config: Config, pubkey: str, form: dict[str, str]) -> None:
+    limits.sign_up(tx, config, pubkey)  # a business gives its details before its first invoice
     change_details(tx, pubkey, **{name: form.get(name) for name in MAX_CHARS})
 
 

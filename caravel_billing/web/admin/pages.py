@@ -58,7 +58,7 @@ async def show_tenant(services: AppServices, render: Render, pubkey: str, done: 
 @router.get("/invoices/{id}/pdf")
 async def download_document(request: Request, services: AppServices, id: str) -> Response:
     document = await services.db.read(get_document, services.config, id)
-    return await pdf_response(request, document.tenant, id)
+    return await pdf_response(request, document.tenant, id, is_admin=True)
 
 
 @router.get("/report")

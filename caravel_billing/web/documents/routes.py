@@ -15,7 +15,7 @@ async def get_invoice_pdf(request: Request, services: AppServices, caller: Signe
     """The id may also be a credit note's."""
     document = await services.db.read(get_document, services.config, id)
     caller.check_reaches(document.tenant)
-    return await pdf_response(request, document.tenant, id)
+    return await pdf_response(request, document.tenant, id, is_admin=caller.is_admin)
 
 
 @router.get("/pay/{token}/invoices/{id}/pdf", response_class=PdfResponse, tags=["pay"])

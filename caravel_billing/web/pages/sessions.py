@@ -38,6 +38,10 @@ def token_in(header: str, name: str) -> str | None:
     return tokens[0] if len(tokens) == 1 and _TOKEN.fullmatch(tokens[0]) else None
 
 
+def token_of(request: Request, config: Config) -> str | None:
+    return token_in("; ".join(request.headers.getlist("cookie")), cookie_name(config))
+
+
 async def check_origin(request: Request, services: AppServices) -> None:
     """Tenants may serve their own pages on subdomains beside ours, so SameSite is no defence."""
     if request.method in ("GET", "HEAD"):
@@ -51,7 +55,7 @@ async def check_origin(request: Request, services: AppServices) -> None:
 async def _viewer(
     request: Request, services: AppServices, _checked: Annotated[None, Depends(check_origin)]
 ) -> Viewer | None:
-    token = token_in("; ".join(request.headers.getlist("cookie")), cookie_name(services.config))
+    token = token_of(request, services.config)
     if token and (pubkey := await services.db.read(signed_in_as, token)):
         return Viewer(pubkey, pubkey in services.config.server.admins, token)
     return None

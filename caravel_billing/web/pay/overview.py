@@ -91,6 +91,7 @@ class Overview:
     prepaid: Prepaid
     usage: Usage | None
     next_invoice: NextInvoice | None
+    changes_wait_until: int | None  # after too many new subscriptions
 
     @property
     def amount_payable(self) -> int:
@@ -158,6 +159,7 @@ def _overview(tx: Tx, config: Config, account: Account, just_paid: Bill | None) 
         wallet_error=tenant.nwc_error,
         prepaid=read_prepaid(tx, config, account),
         usage=read_usage(tx, config, account),
+        changes_wait_until=tenant.resubscribe_at if (tenant.resubscribe_at or 0) > tx.now else None,
         next_invoice=None if is_invoiced else next_invoice(tx, config, account),
     )
 

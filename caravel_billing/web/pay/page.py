@@ -12,6 +12,7 @@ from caravel_billing.base.nwc_url import parse_nwc_url
 from caravel_billing.core.collection.deposits import Deposit
 from caravel_billing.core.invoices.documents.reading import Issued, issued_for
 from caravel_billing.core.subscriptions.customers import portal_url
+from caravel_billing.core.tenants import limits
 from caravel_billing.core.tenants.account import get_tenant
 from caravel_billing.core.tenants.commands import Commands
 from caravel_billing.store.transaction import Tx
@@ -87,7 +88,7 @@ class PayingParts:
 
     async def act(self, pubkey: str, form: dict[str, str], here: str) -> Response:
         """`here` is the page's own path below `public_url`."""
-        services, commands = self._services, Commands(self._services)
+        services, commands = self._services, Commands(self._services, by_tenant=True)
         match action := form.get("action"):
             case "connect":
                 nwc_url = form.get("nwc_url", "")
@@ -102,6 +103,7 @@ class PayingParts:
                 deposit = await self._fetcher.deposit(pubkey, amount)
                 return self._render.redirect(f"{here}?deposit={deposit.id}")
             case "cards":
+                await services.db.write(limits.spend, services.config, pubkey, limits.STRIPE_REQUESTS)
                 # Not a redirect: form-action would have to name the portal's host, which can be changed.
                 url = await portal_url(services, pubkey, f"{services.config.public_url}/{here}")
                 return self._render.page("leaving.html", url=url)

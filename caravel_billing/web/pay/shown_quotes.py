@@ -91,7 +91,7 @@ class QuoteFetcher:
             enough_seconds = min(MINUTE, (deposit.expires_at - deposit.created_at) // 10)
             if deposit.amount == amount and deposit.expires_at - now > enough_seconds:
                 return deposit
-        return await request_deposit(self._services, pubkey, amount)
+        return await request_deposit(self._services, pubkey, amount, by_tenant=True)
 
 
 @lru_cache(maxsize=256)
