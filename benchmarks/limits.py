@@ -9,6 +9,7 @@ from contextlib import asynccontextmanager
 from functools import partial
 
 import anyio
+from anyio.streams.buffered import BufferedByteReceiveStream
 
 from benchmarks import free_keys
 from benchmarks.figures import Figure, Options
@@ -85,10 +86,11 @@ async def _crowd(rig: Rig, count: int, nwc_url: str, statuses: Counter[str]) -> 
     command = [sys.executable, "-m", free_keys.__name__, rig.outsider.manifest.api_url, str(count), nwc_url]
     async with await anyio.open_process(command, stderr=None) as process:
         assert process.stdin and process.stdout
-        await process.stdout.receive()
+        output = BufferedByteReceiveStream(process.stdout)
+        await output.receive_until(b"\n", 1_000)
         yield partial(process.stdin.send, b"\n")
         await process.stdin.aclose()
-        statuses.update(json.loads(await process.stdout.receive()))
+        statuses.update(json.loads(await output.receive_until(b"\n", 1_000)))
     await rig.outsider.request("GET", f"{rig.outsider.manifest.api_url}/plans")  # it is last in the line
     await rig.settle()
 
