@@ -60,7 +60,11 @@ class FreeKey:
             await self._random.choice(deeds)()
 
     async def _order(self) -> None:
-        await self._ask("POST", "/relays", {"subdomain": self._random.randbytes(8).hex(), "plan": "basic"})
+        if await self._ask(
+            "POST", "/relays", {"subdomain": self._random.randbytes(8).hex(), "plan": "basic"}
+        ):
+            await asyncio.sleep(2)  # for its invoice
+            await self._download()
 
     async def _flip(self) -> None:
         for relay in (await self._ask("GET", f"{self._path}/relays") or [])[-1:]:

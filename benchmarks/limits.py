@@ -37,7 +37,10 @@ async def measure(options: Options) -> list[Figure]:
         statuses: Counter[str] = Counter()
         nwc_url = await rig.stand_ins.wallets.connect(rig.stand_ins.lightning.add_wallet(0).id)
         crowd = partial(_crowd, rig, options.count(KEYS), nwc_url, statuses)
-        alone, beside, memory = [], [], []
+        alone, beside, memory, waits = [], [], [], []
+        pay_url = (await rig.outsider.api(rig.outsider.admin, "GET", f"/tenants/{payers[0].pubkey}"))[
+            "pay_url"
+        ]
         for _ in range(options.runs):
             alone.append(await _renew(rig, payers, anyio.lowlevel.checkpoint))
             async with crowd() as begin:
@@ -49,7 +52,10 @@ async def measure(options: Options) -> list[Figure]:
             async with crowd() as begin:
                 await begin()
                 await anyio.sleep(SPELL_SECONDS * options.scale)
-                memory.append(memory_mb(rig.daemon))
+                began = time.monotonic()
+                await rig.outsider.request("GET", pay_url)
+                waits.append(time.monotonic() - began)
+                memory.append(memory_mb(rig.daemon, peak=True))
             say(f"{statuses.total()} answers, {memory[-1]:.1f} MB: {dict(statuses)}")
         rig.check_paid_once(payers)
     if not (statuses["200"] and statuses["201"] and statuses["429"]):
@@ -59,9 +65,10 @@ async def measure(options: Options) -> list[Figure]:
         Figure("renewals alone", alone, "s"),
         Figure("renewals beside the crowd", beside, "s"),
         Figure("slower beside the crowd", delays, "%", at_most=25),
+        Figure("an honest pay page beside the crowd", waits, "s"),
         Figure("answers to the crowd", [statuses.total()]),
         Figure("server errors", [sum(n for status, n in statuses.items() if status >= "500")], at_most=0),
-        Figure("memory after each spell", memory, "MB"),
+        Figure("peak memory after each spell", memory, "MB"),
         Figure(
             "its growth in the second half",
             [100 * (memory[-1] / memory[SPELLS // 2 - 1] - 1)],

@@ -5,17 +5,22 @@ import re
 import time
 from collections import OrderedDict
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address, IPv6Network, ip_address, ip_network
 
 from starlette.requests import Request
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from caravel_billing.base.errors import OverLimit
+from caravel_billing.base.errors import NotFound, OverLimit
 from caravel_billing.base.priority import low_priority
+from caravel_billing.config import Config
 from caravel_billing.core.services import Services
+from caravel_billing.core.tenants.limits import asker_of
 from caravel_billing.core.tenants.sign_ins import signed_in_as
+from caravel_billing.store.transaction import Tx
 from caravel_billing.web.access import request_signer
 from caravel_billing.web.pages.sessions import token_of
+from caravel_billing.web.pay.overview import tenant_at
 from caravel_billing.web.responses import Unauthorized
 from caravel_billing.web.turns import Turns
 
@@ -66,7 +71,8 @@ def limiting_rates(app: ASGIApp, services: Services, turns: Turns) -> ASGIApp:
             raise OverLimit(
                 f"The limit is {per_minute} requests a minute; try again in {wait} s.", wait_seconds=wait
             )
-        async with turns.take():
+        has_paid = turns.is_long and await services.db.read(_has_paid, services.config, request, key)
+        async with turns.take(has_paid=has_paid):
             with low_priority():
                 return await app(scope, receive, send)
 
@@ -95,6 +101,16 @@ async def _key_of(services: Services, request: Request) -> str | None:
         return request_signer(services.config, request, body=None)
     except Unauthorized:
         return None
+
+
+def _has_paid(tx: Tx, config: Config, request: Request, key: str | None) -> bool:
+    """By their signature, pay link or cookie."""
+    if link := _PAY_LINK.match(request.scope["path"]):
+        with suppress(NotFound):
+            key = tenant_at(tx, link[0].removeprefix("/pay/")).pubkey
+    elif token := token_of(request, config):
+        key = signed_in_as(tx, token)
+    return key is not None and asker_of(tx, config, key) == "payer"
 
 
 def _caller(request: Request, key: str | None) -> str:

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 
 import anyio
 
@@ -21,13 +21,18 @@ class Turns:
         self._worker = worker
         self._line = asyncio.Lock()
         self._places = asyncio.Semaphore(AT_ONCE)
-        self._waiting = 0
+        self._unpaid_line = asyncio.Lock()  # it feeds the other, one at a time
+        self._waiting = {True: 0, False: 0}  # by whether they have paid
         self._let_in_at = 0.0
 
+    @property
+    def is_long(self) -> bool:
+        return self._waiting[False] > AT_ONCE
+
     @asynccontextmanager
-    async def take(self) -> AsyncIterator[None]:
-        """First come, first served. Raises `OverLimit` where the line is full."""
-        await self._wait()
+    async def take(self, *, has_paid: bool = False) -> AsyncIterator[None]:
+        """Whoever has paid passes those who have not. Raises `OverLimit` where their line is full."""
+        await self._wait(has_paid)
         has_place = True
 
         def leave_place() -> None:
@@ -50,16 +55,16 @@ class Turns:
             quiet_looks = 0 if self._worker.working else quiet_looks + 1
             await anyio.sleep(GAP_SECONDS if quiet_looks else LONGEST_GAP_SECONDS)
 
-    async def _wait(self) -> None:
-        if self._waiting >= MAX_WAITING:
+    async def _wait(self, has_paid: bool) -> None:
+        if self._waiting[has_paid] >= MAX_WAITING:
             raise OverLimit("Too many requests are waiting just now. Try again in 10 s.", wait_seconds=10)
-        self._waiting += 1
+        self._waiting[has_paid] += 1
         try:
-            async with self._line:
+            async with nullcontext() if has_paid else self._unpaid_line, self._line:
                 gap = min(GAP_SECONDS * (self._worker.working if self._worker else 0), LONGEST_GAP_SECONDS)
                 if (seconds := self._let_in_at + gap - anyio.current_time()) > 0:
                     await anyio.sleep(seconds)
                 await self._places.acquire()
                 self._let_in_at = anyio.current_time()
         finally:
-            self._waiting -= 1
+            self._waiting[has_paid] -= 1

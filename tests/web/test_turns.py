@@ -36,3 +36,22 @@ async def test_a_busy_worker_spaces_requests_and_a_full_line_refuses(monkeypatch
         with pytest.raises(OverLimit):
             await ask()
     assert let_in[2] - let_in[0] > 0.19
+
+
+async def test_a_tenant_who_has_paid_passes_a_crowd_of_free_keys(api, world, owner, visit):
+    await world.add_card(owner.pubkey)
+    await world.add_relay(owner.pubkey)
+    page, answered = await visit(owner.pubkey), []
+    api.app.state.turns._worker = SimpleNamespace(working=32)
+
+    async def ask():
+        answered.append(await api.client.get("/plans"))
+
+    async with anyio.create_task_group() as tasks:
+        for _ in range(100):
+            tasks.start_soon(ask)
+        await anyio.wait_all_tasks_blocked()
+        await page.open()
+        await api.data(owner, "GET", "/identity")
+        assert len(answered) < 50
+        tasks.cancel_scope.cancel()

@@ -1,5 +1,6 @@
 """A document as a response. One PDF is made at a time, on a thread, so that billing goes on meanwhile."""
 
+import gc
 import re
 
 import anyio
@@ -58,4 +59,6 @@ async def pdf_response(
 def _draw(printout: Printout) -> bytes:
     from caravel_billing.web.documents.layout import draw  # an idle daemon holds no PDF library
 
-    return draw(printout)
+    content = draw(printout)
+    gc.collect()  # the fonts refer to themselves, and each PDF would leave up to 70 MB of them behind
+    return content

@@ -5,6 +5,7 @@ import pytest
 from caravel_billing.base.clock import DAY
 from caravel_billing.gateways.nostr.stream import StreamEvent
 from caravel_billing.operations.upkeep import pruning
+from caravel_billing.store.limit_records import LimitUse
 from caravel_billing.store.records import Hint, StreamRecord
 from caravel_billing.store.sign_in_records import SignIn
 from caravel_billing.store.transaction import Tx
@@ -24,6 +25,7 @@ async def test_only_what_can_never_be_needed_again_is_pruned(world, monkeypatch)
         Intent("expired", "a", {}, now - 2 * DAY),
         Run("monthly", 1, 1, {}),
         Work("tenant", "idle"),
+        LimitUse(1, "pdf", "t", "payer", now - DAY - 1),
         SignIn("over", "t", "browser", now - 1),
     ]
     needed = [
@@ -32,6 +34,7 @@ async def test_only_what_can_never_be_needed_again_is_pruned(world, monkeypatch)
         StreamRecord("recent", "topic", now - 99 * DAY),
         StreamRecord("refused", "topic", 0, "No such plan.", "{}"),
         Intent("live", "b", {}, now + 1),
+        LimitUse(2, "pdf", "t", "payer", now - DAY + 1),
         SignIn("live", "t", "link", now + 1),
         Run("monthly", 2, 2, {}),
         Run("other", 9, now, {}),
@@ -40,7 +43,7 @@ async def test_only_what_can_never_be_needed_again_is_pruned(world, monkeypatch)
     ]
     await world.db.write(lambda tx: [tx.add(each) for each in spent + needed])
     counts = await pruning.prune(world.db)
-    assert counts.pop("notices") == 0
+    assert (counts.pop("notices"), counts.pop("limit_uses")) == (0, 1)
     assert counts == {"hints": 5, "stream_events": 1, "intents": 1, "runs": 1, "work": 1, "sign_ins": 1}
     assert [each for each in spent + needed if each in await world.stored(type(each))] == needed
 
