@@ -21,6 +21,7 @@ BENCHMARKS = {
     "costs": 20,
     "crowds": 180,
     "drivers": 20,
+    "oversize": 5,
     "gate": 15,
     "limits": 30,
     "console": 15,

@@ -9,6 +9,7 @@ from caravel_billing.operations.actions.bans import Ban, Unban
 from caravel_billing.operations.actions.grace import Grace
 from caravel_billing.operations.actions.transfer import Transfer
 from caravel_billing.store.records import Activity
+from tests.simulation.patient_worker import PatientWorker
 from tests.simulation.service import Service
 from tests.simulation.verdict import require
 from tests.world import pubkey_of
@@ -95,6 +96,6 @@ class BansAndKeys:
         world.chances.clear()
         try:
             for _ in range(2):
-                await action.perform(world.services, world.daemon.worker, actor)
+                await action.perform(world.services, PatientWorker(world), actor)
         finally:
             world.chances.update(chances)

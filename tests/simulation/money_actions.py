@@ -13,6 +13,7 @@ from caravel_billing.store.work_records import AdminAction
 from caravel_billing.work import queue
 from tests.simulation.charges import reference
 from tests.simulation.faults import Crash
+from tests.simulation.patient_worker import PatientWorker
 from tests.simulation.selling import theirs
 from tests.simulation.verdict import require
 
@@ -113,10 +114,9 @@ class MoneyActions:
         """Gives its line of the security log, if it happened."""
         world = self.world
         for _ in range(2):
-            await world.db.write(queue.release_all)  # a lease would never run out on this clock
             world._in_pass = True
             try:
-                await action.perform(world.services, world.daemon.worker, Actor("operator", action.reason))
+                await action.perform(world.services, PatientWorker(world), Actor("operator", action.reason))
             except* (BillingError, Crash):
                 world.seen["restarts"] += world.is_dead
             finally:

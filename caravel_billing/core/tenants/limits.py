@@ -17,6 +17,8 @@ from caravel_billing.store.limit_records import LimitUse, limit_uses
 from caravel_billing.store.query import Query
 from caravel_billing.store.records import Asker, Tenant, invoices, quotes
 from caravel_billing.store.transaction import UNNUMBERED, Tx
+from caravel_billing.store.work_records import work
+from caravel_billing.work.queue import TENANT
 
 Rates = Mapping[int, int]  # for a number of seconds, the most uses in any span of that length
 
@@ -30,22 +32,24 @@ class Limit:
     things: str  # in words
     per_key: Rates = field(default_factory=dict)
     shared: Rates = field(default_factory=dict)
+    shared_while_busy: Rates = field(default_factory=dict)
 
 
-# Each of these costs about as much as a renewal, so they may not all come in one moment.
-_COSTLY = {10: 5, MINUTE: 20, HOUR: 300}
+# Each of these costs about as much as a renewal, so few may come while renewals are waiting.
+_COSTLY = {MINUTE: 100, HOUR: 600}, {10: 5}
+BUSY_TENANTS = 10  # who have paid, and whose passes are due or running
 
-NEW_TENANTS = Limit("tenant", "sign-ups", shared={MINUTE: 60, HOUR: 600})
+NEW_TENANTS = Limit("tenant", "sign-ups", shared={MINUTE: 300, HOUR: 1200})
 LOGIN_LINKS = Limit("login", "sign-in links", {HOUR: 60}, {MINUTE: 120, HOUR: 1200})
 CHANGES = Limit("change", "changes", {HOUR: 150, DAY: 500}, {MINUTE: 300, HOUR: 3000})
-ORDERS = Limit("order", "orders and changes of plan", {HOUR: 30}, _COSTLY)
+ORDERS = Limit("order", "orders and changes of plan", {HOUR: 30}, *_COSTLY)
 SUBSCRIPTIONS = Limit("subscription", "new subscriptions", {HOUR: 8})
-WALLETS = Limit("wallet", "wallet connections", {HOUR: 20}, _COSTLY)
-DEPOSITS = Limit("deposit", "deposits", {DAY: 50}, {MINUTE: 10, HOUR: 120})
+WALLETS = Limit("wallet", "wallet connections", {HOUR: 20}, *_COSTLY)
+DEPOSITS = Limit("deposit", "deposits", {DAY: 50}, {MINUTE: 60, HOUR: 300}, {10: 5})
 STRIPE_REQUESTS = Limit("stripe", "requests about cards", {MINUTE: 30, DAY: 300}, {MINUTE: 60, HOUR: 600})
 NEW_CARDS = Limit("card", "new cards", {DAY: 10}, {HOUR: 100})
 FAILED_CHARGES = Limit("charge", "failed charges", {DAY: 6})
-PDFS = Limit("pdf", "PDFs", {MINUTE: 30, DAY: 300}, {MINUTE: 10, HOUR: 60})
+PDFS = Limit("pdf", "PDFs", {MINUTE: 30, DAY: 300}, {MINUTE: 30, HOUR: 120})
 ANSWERS = Limit("answer", "answers", shared={MINUTE: 30, HOUR: 120})
 
 
@@ -65,6 +69,13 @@ _HAS_PAID = Query(
         .exists(),
     )
 )
+_IS_A_PAYERS = (work.c.kind == TENANT) & (
+    select(invoices.c.id).where(invoices.c.tenant == work.c.key, _PAID_INVOICE).exists()
+)
+_PAYERS_IN_HAND = [
+    Query(select(work.c.key).where(moment, _IS_A_PAYERS).limit(BUSY_TENANTS))
+    for moment in (work.c.lease_until_ms >= bindparam("now_ms"), work.c.due_at_ms <= bindparam("now_ms"))
+]
 
 
 def asker_of(tx: Tx, config: Config, pubkey: str) -> Asker:
@@ -115,6 +126,9 @@ def _next_use(tx: Tx, limit: Limit, pubkey: str, asker: Asker) -> tuple[int, str
     counts = [(_OF_KEY, pubkey, limit.per_key, "The limit is")]
     if asker != "payer":
         counts.append((_OF_GROUP, asker, limit.shared, "Everyone who has yet to pay here shares a limit of"))
+        if limit.shared_while_busy and _is_busy(tx):
+            lead = "Billing is busy, so everyone who has yet to pay here shares a limit of"
+            counts.append((_OF_GROUP, asker, limit.shared_while_busy, lead))
     waits = (
         (used_at + seconds, f"{lead} {most} {limit.things} {SPANS[seconds]}.")
         for query, holder, rates, lead in counts
@@ -122,6 +136,13 @@ def _next_use(tx: Tx, limit: Limit, pubkey: str, asker: Asker) -> tuple[int, str
         for (used_at,) in tx.rows(query, {"name": limit.name, "holder": holder, "skip": most - 1})
     )
     return max(waits, default=(0, ""))
+
+
+def _is_busy(tx: Tx) -> bool:
+    return (
+        len({key for each in _PAYERS_IN_HAND for (key,) in tx.rows(each, {"now_ms": tx.now_ms})})
+        >= BUSY_TENANTS
+    )
 
 
 def _in_words(at: int, now: int) -> str:

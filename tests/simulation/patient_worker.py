@@ -1,0 +1,14 @@
+"""The worker that an admin's action is given."""
+
+from caravel_billing.work import queue
+
+
+class PatientWorker:
+    """A person waits out a lease whose release was lost. Our clock would stand still for ever."""
+
+    def __init__(self, world):
+        self._world = world
+
+    async def run_now(self, *args):
+        await self._world.db.write(queue.release_all)
+        await self._world.daemon.worker.run_now(*args)
