@@ -147,8 +147,8 @@ async def test_a_tenants_flips_are_refused_after_30_but_never_switching_off(api,
         ("GET", "/tenants/{}/charges", None, 30),
         ("POST", "/tenants/{}/cards", {"payment_method": BAD_CARD}, 10),
         ("POST", "/tenants/{}/cards", {}, 10),
-        ("POST", "/tenants/{}/deposits", {"amount": 500}, 10),
-        ("PUT", "/tenants/{}", {"nwc_url": wallet_url("theirs")}, 5),
+        ("POST", "/tenants/{}/deposits", {"amount": 500}, 50),
+        ("PUT", "/tenants/{}", {"nwc_url": wallet_url("theirs")}, 20),
         ("POST", "/login-links", None, 60),
     ],
 )
@@ -202,8 +202,11 @@ async def test_a_review_counts_towards_no_limit_and_the_page_shows_the_next_time
         assert (await page.send(action="order", subject="pizza", plan="basic")).status_code == 200
     assert [each.name for each in await world.stored(LimitUse)] == ["login"]
     await world.add_relay(owner.pubkey)
-    answers = [await page.send(action="connect", nwc_url=wallet_url("theirs")) for _ in range(6)]
-    assert (answers[-1].status_code, "Try again in 10 s." in words(answers[-1])) == (429, True)
+    answers = [await page.send(action="connect", nwc_url=wallet_url("theirs")) for _ in range(21)]
+    assert (answers[-1].status_code, "Try again on 1 April 2027, 13:01 UTC." in words(answers[-1])) == (
+        429,
+        True,
+    )
     await page.send(action="disconnect")
     assert (await world.tenant(owner.pubkey)).nwc_url_encrypted is None
 
