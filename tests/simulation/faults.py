@@ -3,19 +3,31 @@
 import heapq
 import json
 from collections import Counter
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from random import Random
 from urllib.parse import urlsplit
 
 from caravel_billing.base.clock import DAY, HOUR, MINUTE
 from caravel_billing.base.errors import Unavailable
+from caravel_billing.core.tenants.notify import NOTICES
+from caravel_billing.gateways.stripe.calls import TRIES
 from caravel_billing.store.database import READS, DatabaseUnavailable
+from tests.simulation import second_daemon
 from tests.world import World
 from tests.world_gateways import StripeLine
 
 DOWNTIMES = (1, 1, 1, 1, 1, 30, 30, 15 * MINUTE, 2 * HOUR, 2 * DAY)  # the last outlives idempotency keys
 RECOVERY_SECONDS = 2 * HOUR  # after a fault: the longest back-off, and the hourly reading of missed events
 STRIPE_FAULTS = ("429", "500", "500 after the work", "request lost", "answer lost", "request late")
+CREATIONS = (
+    "/subscriptions",
+    "/balance_transactions",
+    "/invoiceitems",
+    "/invoices",
+    "/customers",
+    "/refunds",
+)
+HARMLESS = ("meddling", "overlap", "overlap at a write")  # these excuse no delay
 
 
 class Crash(BaseException):
@@ -35,15 +47,20 @@ class FaultyWorld(World):
         self.meddle = None  # something that a tenant does in the middle of a pass
         self.paid_by_hand = set()  # invoices that a person paid on Stripe's page
         self.is_dead = False
+        self.story = []
+        self.dms_in_doubt = 0  # faults that may have kept billing from noting that one had gone
+        self._may_crash = True
+        self._in_queue = False  # the job in hand is the worker's own, and not an admin's request
         self._troubles = []  # when each fault began and ended
         self._stops = []  # the same, of the times in which no daemon ran
         self._later = []  # a heap of (time, number, what happens then)
         self._in_pass = False
         self.stripe_line = _FaultyLine(self)
-        self._guard(self.operator_wallet, "make_invoice", "lookup", "list_incoming")
-        self._guard(self.tenant_wallets, "pay")
+        self._guard(self.operator_wallet, "lookup", "list_incoming")
+        self._guard(self.operator_wallet, "make_invoice", is_write=True)
+        self._guard(self.tenant_wallets, "pay", is_write=True)
         self._guard(self.rates, "price")
-        self._guard(self.messenger, "send")
+        self._guard(self.messenger, "send", is_write=True)
         self._guard_commits()
         self.lightning.on_settled = self._strike_after_payment
 
@@ -51,8 +68,11 @@ class FaultyWorld(World):
         if not self.chances[fault] or self.random.random() >= self.chances[fault]:
             return False
         self.seen[fault] += 1
-        if fault != "meddling":
+        self.story.append((self.clock.now(), "fault:", fault, None))
+        if fault not in HARMLESS:
             self.note_trouble(0)
+        if fault in ("crash", "crash after a write", "commit refused", "freeze"):
+            self.dms_in_doubt += any(job.lease.kind == NOTICES for job in self.daemon.worker._jobs.values())
         return True
 
     def caught_up(self, moment):
@@ -88,19 +108,31 @@ class FaultyWorld(World):
         self.seen["outage"] += 1
         self.later(seconds, lambda: setattr(part, "down", False))
 
-    async def point(self):
-        """Just before or after an outside call or a commit."""
+    @contextmanager
+    def without_crashes(self):
+        before = self._in_pass, self._may_crash
+        self._in_pass = self._may_crash = False
+        try:
+            yield
+        finally:
+            self._in_pass, self._may_crash = before
+
+    async def point(self, is_after_write=False):
+        """Just before or after an outside call or a commit. The worst is when only the outside knows."""
         if not self._in_pass:
             return
         self.seen["points"] += 1
-        if self.is_dead or self.seen["points"] == self.crash_at or self.happens("crash"):
+        is_struck = self.is_dead or self.seen["points"] == self.crash_at or self.happens("crash")
+        if is_struck or (is_after_write and self.happens("crash after a write")):
             self.is_dead = True
             raise Crash
 
     async def settle(self):
+        if not self._may_crash:
+            return await super().settle()
         while True:
             try:
-                self._in_pass = True
+                self._in_pass = self._in_queue = True
                 with suppress(DatabaseUnavailable):  # as the worker's own loop does
                     return await super().settle()
             except Crash:
@@ -109,7 +141,7 @@ class FaultyWorld(World):
                 self.pass_without_billing(self.random.choice(DOWNTIMES) if self.chances else 1)
                 await self.restart()
             finally:
-                self._in_pass = False
+                self._in_pass = self._in_queue = False
 
     def next_outside_at(self):
         moments = [super().next_outside_at(), self._later[0][0] if self._later else None]
@@ -131,29 +163,41 @@ class FaultyWorld(World):
         else:
             super().post_webhook(body)
 
-    async def around_call(self, call):
+    async def around_call(self, call, *, is_write):
         await self.point()
         if self._in_pass and self.meddle and self.happens("meddling"):
-            self._in_pass = False
-            with suppress(Unavailable):
+            with self.without_crashes(), suppress(Unavailable):
                 await self.meddle()
-            self._in_pass = True
+        await self._maybe_overlap(is_write)
         try:
             return await call()
         finally:
-            await self.point()
+            await self._maybe_overlap(is_write)
+            await self.point(is_after_write=is_write)
 
-    def _strike_after_payment(self, _bolt11):
+    def _job_in_hand(self):
+        is_running = self._in_pass and self._in_queue and not self.is_dead
+        return next(iter(self.daemon.worker._jobs.values()), None) if is_running else None
+
+    async def _maybe_overlap(self, is_write):
+        if (job := self._job_in_hand()) and self.happens("overlap at a write" if is_write else "overlap"):
+            await second_daemon.overlap(self, job)
+
+    def _strike_after_payment(self, bolt11):
         """The worst moment for an outage is between a payment and our learning or telling of it."""
-        if self.happens("outage after a payment"):
+        is_renewal = any(
+            each["id"] in bolt11.description and each["billing_reason"] == "subscription_cycle"
+            for each in self.stripe_list("/v1/invoices", status="open")
+        )  # which Stripe would charge to the card by itself
+        if self.happens("outage in a renewal" if is_renewal else "outage after a payment"):
             self.take_down(self.random.choice((self.stripe_line, self.operator_wallet)), 90 * MINUTE)
 
-    def _guard(self, gateway, *names):
+    def _guard(self, gateway, *names, is_write=False):
         for name in names:
             call = getattr(gateway, name)
 
             async def guarded(*args, call=call, **kwargs):
-                return await self.around_call(lambda: call(*args, **kwargs))
+                return await self.around_call(lambda: call(*args, **kwargs), is_write=is_write)
 
             setattr(gateway, name, guarded)
 
@@ -166,7 +210,14 @@ class FaultyWorld(World):
             await self.point()
             if self._in_pass and self.happens("commit refused"):
                 raise DatabaseUnavailable("The commit was refused.")
-            result = await run(transaction, mode)
+            job = self._job_in_hand()
+            if is_frozen := job and mode == "write" and self.happens("freeze"):
+                await second_daemon.take_over(self)
+            try:
+                result = await run(transaction, mode)
+            finally:
+                if is_frozen:
+                    job.tenure.cancel()  # as its timer would, which runs on real time
             await self.point()
             if self._in_pass and self.happens("commit's answer lost"):
                 raise DatabaseUnavailable("The connection was lost during the commit.")
@@ -185,7 +236,9 @@ class _FaultyLine(StripeLine):
         self._failed_keys = {}
 
     async def request_async(self, method, url, headers, post_data=None):
-        return await self._world.around_call(lambda: self._request(method, url, headers, post_data))
+        return await self._world.around_call(
+            lambda: self._request(method, url, headers, post_data), is_write=method.upper() != "GET"
+        )
 
     async def _request(self, method, url, headers, post_data):
         world, key = self._world, headers.get("Idempotency-Key")
@@ -196,9 +249,9 @@ class _FaultyLine(StripeLine):
             raise self.cut()
         if fault == "429":
             return _error(429, "invalid_request_error")
-        if fault == "request late":
+        if fault in ("request late", "request overtaken"):  # the latter, by billing's next look and try
             world.later(
-                world.random.choice((2, 5, 20)),
+                world.random.choice((2, 5, 20)) if fault == "request late" else 20,
                 lambda: self._has_failed(key) or self._send(method, url, headers, post_data),
             )
             raise self.cut()
@@ -217,13 +270,15 @@ class _FaultyLine(StripeLine):
         world = self._world
         is_write = method.upper() != "GET"
         # Creations are few, and are where a repeat would cost money.
-        creates = is_write and path.endswith(("/subscriptions", "/balance_transactions", "/invoiceitems"))
+        creates = is_write and path.endswith(CREATIONS)
+        if creates and not self._left and world.happens("creation overtaken"):
+            self._fault, self._left = "request overtaken", TRIES
         if not self._left and world.happens("stripe creation" if creates else "stripe"):
             self._fault, self._left = world.random.choice(STRIPE_FAULTS), world.random.choice((1, 4, 4, 6))
         if not self._left or not world.chances:
             return None
         self._left -= 1
-        if self._fault == "request late" and not is_write:
+        if self._fault in ("request late", "request overtaken") and not is_write:
             return None
         world.seen[self._fault] += 1
         world.note_trouble(0)

@@ -41,6 +41,12 @@ CHANCES = {
     "webhook late": 0.15,
     "meddling": 0.02,
     "outage after a payment": 0.15,
+    "outage in a renewal": 0.6,
+    "crash after a write": 0.02,
+    "creation overtaken": 0.15,
+    "overlap": 0.003,
+    "overlap at a write": 0.03,
+    "freeze": 0.002,
 }
 PAUSES = (0, 1, 3, MINUTE, 12 * MINUTE, 2 * HOUR, 22 * HOUR, 2 * DAY, 6 * DAY, 9 * DAY, 20 * DAY)
 CARDS = (
@@ -51,6 +57,7 @@ CARDS = (
     "pm_card_doNotTryAgain",
     "pm_card_processing",
 )
+RISKY_WALLETS = ("ok", "pays-late", "pays-late", "pays-late", "pays-silently", "claims-paid")
 PLANS = ("basic", "basic", "growth", "free")
 FIRST_PRICES = {"basic": 500, "growth": 2500, "search": 900}
 LATER_PRICES = {"basic": (300, 500, 1000), "growth": (1500, 2500, 5000), "search": (400, 900, 1300)}
@@ -68,6 +75,9 @@ PAYMENT_FIRST = {"billing.payment_first": True, **WITH_ADDON}
 SETUPS = (*({}, IN_ARREARS, PAYMENT_FIRST, WITH_ADDON) * 3, {}, {}, WITH_USAGE, IN_ARREARS | WITH_USAGE)
 TAXED_FROM_SEED = 1_000_000
 ACTIONS = 22
+SIDE_STORIES = ("others", "offers", "bans_and_keys", "money_actions")
+# What shrinking can leave out. Each turn throws its own dice, so that the rest stay much as they were.
+PARTS = ("tenant2", "tenant3", *SIDE_STORIES, *CHANCES, *(f"turn{each}" for each in range(ACTIONS)))
 QUIET_DAYS = 12  # a card can process for three, and then the grace is seven
 
 
@@ -100,7 +110,7 @@ def catalog(setup, prices, offers):
     return {"plans": [{"id": "free"}, basic | credits, growth], "addons": [search] * ("addons" in setup)}
 
 
-async def run_history(seed, database_url, story=None):
+async def run_history(seed, database_url, story=None, parts=PARTS):
     """Raises if an invariant breaks. Gives how often each fault struck. `story` collects what was done."""
     setup = SETUPS[seed % len(SETUPS)]
     offers = Offers(seed, setup)
@@ -109,8 +119,9 @@ async def run_history(seed, database_url, story=None):
         config["invoicing.tax_percent"] = TAX_PERCENT
     kind = OwnBooksWorld if "advance" in offers.kinds else SharedWorld
     async with open_world(database_url, seed=seed, config=config, kind=kind) as world:
-        history = History(world, setup, offers, seed, [] if story is None else story)
-        await history.play()
+        world.story = [] if story is None else story
+        history = History(world, setup, offers, seed, world.story)
+        await history.play(parts)
         await invariants.check_at_rest(world, history.players, history.prices)
         await history.bans_and_keys.check()
         await history.money_actions.check()
@@ -130,28 +141,35 @@ class History:
         self.others = Others(self, Random(f"others {seed}"))
         self.money_actions = MoneyActions(self, seed)
         self.offers, self.has_own_books = offers, "advance" in offers.kinds
+        offers.history = self
         if offers.kinds:
             self.others.kinds = []
             story.append((world.clock.now(), "operator", "offers", (offers.kinds, offers.trials)))
         self.prices = PriceList(FIRST_PRICES, offers.trials)
         self.players = []
+        self.seed = seed
         self.bans_and_keys = BansAndKeys(self, seed)
 
-    async def play(self):
+    async def play(self, parts):
         world, random = self.world, self.random
         world.our_wallet.behaviour = random.choice(DIALECTS)
         self.story.append((world.clock.now(), "operator", "has a wallet", world.our_wallet.behaviour))
-        for _ in range(random.choice((1, 2, 2, 3))):
-            await self._join()
+        for number in range(1, random.choice((1, 2, 2, 3)) + 1):
+            if number == 1 or f"tenant{number}" in parts:
+                self._reseed(f"tenant{number}")
+                await self._join(has_both=number == 1 and random.random() < 0.7)
+        self._reseed("faults")
         # Faults come in different mixes, or the commonest would hide the rest.
-        world.chances.update({name: chance * random.choice((0, 1, 1, 2)) for name, chance in CHANCES.items()})
+        for name, chance in CHANCES.items():
+            world.chances[name] = chance * random.choice((0, 1, 1, 2)) * (name in parts)
         world.meddle = lambda: self._act(MEDDLING)
         ends_at = world.clock.now() + 65 * DAY
         for player in self.players:
             await self.do(self.add_relay, player)
         await world.advance(random.choice((0, 30, 30)))
         await self._answer_as_the_platform()
-        for _ in range(ACTIONS):
+        for turn in (each for each in parts if each.startswith("turn")):
+            self._reseed(turn)
             await world.advance(random.choice(PAUSES))
             await self._act(WEIGHTS)
             if world.config.meters:
@@ -159,11 +177,10 @@ class History:
             if world.config.billing.payment_first:
                 await world.advance(30)
             await self._answer_as_the_platform()
-            await self.others.maybe_act()
-            await self.offers.maybe_act(self)
-            await self.bans_and_keys.maybe_act()
-            await self.money_actions.maybe_act()
+            for name in (each for each in SIDE_STORIES if each in parts):
+                await getattr(self, name).maybe_act()
             await invariants.check_always(world, self.players)
+        self._reseed("end")
         await world.advance_to(ends_at)
         world.chances.clear()
         self.others.finish()
@@ -190,12 +207,20 @@ class History:
             await world.advance(HOUR)
         await invariants.come_to_rest(world, self.players)
 
-    async def _join(self):
+    def _reseed(self, part):
+        for name in ("world", *SIDE_STORIES):
+            getattr(self, name).random.seed(f"{name} {self.seed} {part}")
+        self.random.seed(f"history {self.seed} {part}")
+
+    async def _join(self, has_both):
+        """Only a tenant who has both a good card and a full wallet can be collected from twice."""
         player = Player(await self.world.add_tenant(), is_reliable=self.random.random() < 0.35)
         self.players.append(player)
-        if player.is_reliable or self.random.random() < 0.5:
-            await self.do(self.add_card, player)
-        if self.random.random() < 0.7:
+        if has_both or player.is_reliable or self.random.random() < 0.5:
+            await self.do(self.add_card, player, GOOD_CARD if has_both else None)
+        if has_both:
+            await self.do(self.add_wallet, player, 10**7, self.random.choice(RISKY_WALLETS))
+        elif self.random.random() < 0.7:
             await self.do(self.add_wallet, player)
         if player.is_reliable and self.has_own_books:  # there are no cards, and any wallet may be replaced
             player.is_reliable = False
@@ -291,9 +316,10 @@ class History:
         await self.world.advance(HOUR)
         return await self.add_relay(player, "growth")
 
-    async def add_wallet(self, player):
+    async def add_wallet(self, player, sats=None, behaviour=None):
         wallet = self.world.lightning.add_wallet(
-            self.random.choice((0, 6_000, 10**7, 10**7)), self.random.choice((*BEHAVIOURS, "pays-late"))
+            sats or self.random.choice((0, 6_000, 10**7, 10**7)),
+            behaviour or self.random.choice((*BEHAVIOURS, "pays-late")),
         )
         self.world.tenant_wallets.ids_by_url[wallet_url(wallet.id)] = wallet.id
         await self.world.commands.set_wallet(player.pubkey, wallet_url(wallet.id))

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from fractions import Fraction
-from itertools import combinations
+from itertools import combinations, pairwise
 
 from caravel_billing.base.clock import DAY, HOUR
 from caravel_billing.operations.audit import audit
@@ -91,6 +91,7 @@ async def check_at_rest(world, players, prices):
         if not world.config.mode.bills_in_advance:
             await check_arrears(world, player)
             continue
+        await _no_two_subscriptions_ran_at_once(world, player.pubkey)
         await _the_subscription_equals_the_relays(world, player.pubkey, service)
         await _whoever_asked_for_a_year_has_one(world, player)
         await _those_are_suspended_whom_the_rules_suspend(world, player)
@@ -126,6 +127,13 @@ async def _no_invoice_was_collected_twice(world):
     for payment in await stored(world, Payment):
         collected[payment.invoice_id] += (payment.method, payment.state) == ("balance", "applied")
     assert not [invoice for invoice, times in collected.items() if times > 1], "collected twice"
+
+
+async def _no_two_subscriptions_ran_at_once(world, tenant):
+    for earlier, later in pairwise(await world.subscriptions(tenant)):
+        assert (earlier["ended_at"] or float("inf")) <= later["created"], (
+            "a tenant has at most one subscription"
+        )
 
 
 async def _whoever_asked_for_a_year_has_one(world, player):
@@ -326,7 +334,7 @@ async def _each_notice_was_produced_once(world, tenant, earlier_keys):
     assert produced["order_failed"] == happened["order_failed"]
     assert produced["receipt"] == len(applied)
     assert all(each.ended_at is not None for each in notices)
-    # A DM is sent again only when we died, or lost the database, before we could note that it had gone.
+    # A DM is sent again only when we died, froze or lost the database before we could note that it had gone.
     sent = sum(len(world.messages(key)) for key in (tenant, *earlier_keys))
     repeats = sent - sum(each.outcome == "sent" for each in notices)
-    assert 0 <= repeats <= world.seen["restarts"] + world.seen["commit refused"]
+    assert 0 <= repeats <= world.dms_in_doubt, "a DM is sent once"

@@ -20,6 +20,7 @@ class Offers:
     def __init__(self, seed, setup):
         self.random = random = Random(f"offers {seed}")
         self.kinds, self.trials, self.settings = [], {}, {}
+        self.history = None  # it is made from these settings
         if random.random() >= SHARE:
             return
         in_arrears = setup.get("billing.mode") == "arrears"
@@ -45,7 +46,8 @@ class Offers:
             entry["public"] = False
         return entry
 
-    async def maybe_act(self, history):
+    async def maybe_act(self):
+        history = self.history
         actions = {
             "advance": self.pay_by_hand,
             "private": self.ask_for_a_private_plan,

@@ -3,14 +3,25 @@
 from dataclasses import replace
 from unittest.mock import patch
 
+from sqlalchemy import bindparam, select
+
 from caravel_billing.core.collection import by_wallet, payments
 from caravel_billing.core.subscriptions import corrections
 from caravel_billing.gateways.lightning import PayOutcome
 from caravel_billing.gateways.stripe import parsing
 from caravel_billing.gateways.stripe.calls import StripeCalls
+from caravel_billing.store.query import Query
 from caravel_billing.store.records import Quote, Subscription
 from caravel_billing.store.transaction import Tx
-from caravel_billing.work import intents
+from caravel_billing.store.work_records import work
+from caravel_billing.work import intents, queue
+
+_DUE_THOUGH_TAKEN = Query(
+    select(work.c.kind, work.c.key, work.c.failures)
+    .where(work.c.due_at_ms <= bindparam("now_ms"))
+    .order_by(work.c.due_at_ms)
+    .limit(bindparam("limit"))
+)
 
 
 def without_hold(stack):
@@ -64,10 +75,23 @@ def without_comparison(stack):
     stack.enter_context(patch.object(corrections, "_compare", book_nothing))
 
 
+def without_lease(stack):
+    """A job's subject can be taken by another, and whoever had it goes on writing."""
+    release = queue.release
+
+    def release_whoever_holds_it(tx, lease, *args):
+        release(tx, replace(lease, token=queue.work_of(tx, lease.kind, lease.key).lease), *args)
+
+    stack.enter_context(patch.object(queue, "_CLAIMABLE", [queue._CLAIMABLE[0], _DUE_THOUGH_TAKEN]))
+    stack.enter_context(patch.object(queue, "check_held", lambda tx, lease: None))
+    stack.enter_context(patch.object(queue, "release", release_whoever_holds_it))
+
+
 REMOVALS = {
     "hold": without_hold,
     "stored-key": without_stored_key,
     "operators-check": without_operators_check,
     "waiting": without_waiting,
     "comparison": without_comparison,
+    "lease": without_lease,
 }
