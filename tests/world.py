@@ -140,8 +140,15 @@ class World:
         if config:
             self._overrides = {**self._overrides, **config}
             self.config = world_config(self.database_url, self._overrides)
+        self.services = self.new_services()
+        self.daemon = Daemon(self.services)
+        self.commands = Commands(self.services)
+        self.inbox = WebhookInbox(self.services)
+
+    def new_services(self):
+        """Those of one process, with locks and memories of its own."""
         gateway = direct_stripe(self.config, self.stripe_line)
-        self.services = Services(
+        return Services(
             config=self.config,
             clock=self.clock,
             db=self.db,
@@ -154,9 +161,6 @@ class World:
             rates=self.rates,
             messenger=self.messenger,
         )
-        self.daemon = Daemon(self.services)
-        self.commands = Commands(self.services)
-        self.inbox = WebhookInbox(self.services)
 
     async def settle(self):
         """Runs all that is due, without moving the clock. A pass that hits a bug raises it here."""

@@ -46,6 +46,7 @@ class FaultyWorld(World):
         self.crash_at = None  # the number of one point at which to crash
         self.meddle = None  # something that a tenant does in the middle of a pass
         self.paid_by_hand = set()  # invoices that a person paid on Stripe's page
+        self.paid_outside = set()  # those that the operator marked paid there
         self.is_dead = False
         self.story = []
         self.dms_in_doubt = 0  # faults that may have kept billing from noting that one had gone

@@ -21,6 +21,7 @@ from caravel_billing.store.order_records import Order
 from tests.simulation import invariants
 from tests.simulation.bans_and_keys import BansAndKeys
 from tests.simulation.charges import TAX_PERCENT
+from tests.simulation.errands import Errands, settings_for_errands
 from tests.simulation.judge import judge
 from tests.simulation.money_actions import MoneyActions
 from tests.simulation.offers import Offers
@@ -41,7 +42,7 @@ CHANCES = {
     "webhook late": 0.15,
     "meddling": 0.02,
     "outage after a payment": 0.15,
-    "outage in a renewal": 0.6,
+    "outage in a renewal": 0.4,
     "crash after a write": 0.02,
     "creation overtaken": 0.15,
     "overlap": 0.003,
@@ -75,9 +76,9 @@ PAYMENT_FIRST = {"billing.payment_first": True, **WITH_ADDON}
 SETUPS = (*({}, IN_ARREARS, PAYMENT_FIRST, WITH_ADDON) * 3, {}, {}, WITH_USAGE, IN_ARREARS | WITH_USAGE)
 TAXED_FROM_SEED = 1_000_000
 ACTIONS = 22
-SIDE_STORIES = ("others", "offers", "bans_and_keys", "money_actions")
+SIDE_STORIES = ("others", "offers", "bans_and_keys", "money_actions", "errands")
 # What shrinking can leave out. Each turn throws its own dice, so that the rest stay much as they were.
-PARTS = ("tenant2", "tenant3", *SIDE_STORIES, *CHANCES, *(f"turn{each}" for each in range(ACTIONS)))
+PARTS = ("tenant2", "tenant3", "steady", *SIDE_STORIES, *CHANCES, *(f"turn{each}" for each in range(ACTIONS)))
 QUIET_DAYS = 12  # a card can process for three, and then the grace is seven
 
 
@@ -114,7 +115,7 @@ async def run_history(seed, database_url, story=None, parts=PARTS):
     """Raises if an invariant breaks. Gives how often each fault struck. `story` collects what was done."""
     setup = SETUPS[seed % len(SETUPS)]
     offers = Offers(seed, setup)
-    config = setup | offers.settings | catalog(setup, FIRST_PRICES, offers)
+    config = setup | offers.settings | settings_for_errands(seed) | catalog(setup, FIRST_PRICES, offers)
     if seed >= TAXED_FROM_SEED and setup.get("billing.mode") != "arrears" and "meters" not in setup:
         config["invoicing.tax_percent"] = TAX_PERCENT
     kind = OwnBooksWorld if "advance" in offers.kinds else SharedWorld
@@ -147,6 +148,7 @@ class History:
             story.append((world.clock.now(), "operator", "offers", (offers.kinds, offers.trials)))
         self.prices = PriceList(FIRST_PRICES, offers.trials)
         self.players = []
+        self.errands = Errands(self, seed)
         self.seed = seed
         self.bans_and_keys = BansAndKeys(self, seed)
 
@@ -157,7 +159,8 @@ class History:
         for number in range(1, random.choice((1, 2, 2, 3)) + 1):
             if number == 1 or f"tenant{number}" in parts:
                 self._reseed(f"tenant{number}")
-                await self._join(has_both=number == 1 and random.random() < 0.7)
+                await self._join()
+        steady = [await self._join_steady()] if world.config.mode.uses_stripe and "steady" in parts else []
         self._reseed("faults")
         # Faults come in different mixes, or the commonest would hide the rest.
         for name, chance in CHANCES.items():
@@ -166,6 +169,8 @@ class History:
         ends_at = world.clock.now() + 65 * DAY
         for player in self.players:
             await self.do(self.add_relay, player)
+        for player in steady:
+            await self.do(self.add_relay, player, "basic")
         await world.advance(random.choice((0, 30, 30)))
         await self._answer_as_the_platform()
         for turn in (each for each in parts if each.startswith("turn")):
@@ -181,6 +186,7 @@ class History:
                 await getattr(self, name).maybe_act()
             await invariants.check_always(world, self.players)
         self._reseed("end")
+        self.players += steady
         await world.advance_to(ends_at)
         world.chances.clear()
         self.others.finish()
@@ -212,19 +218,24 @@ class History:
             getattr(self, name).random.seed(f"{name} {self.seed} {part}")
         self.random.seed(f"history {self.seed} {part}")
 
-    async def _join(self, has_both):
-        """Only a tenant who has both a good card and a full wallet can be collected from twice."""
+    async def _join(self):
         player = Player(await self.world.add_tenant(), is_reliable=self.random.random() < 0.35)
         self.players.append(player)
-        if has_both or player.is_reliable or self.random.random() < 0.5:
-            await self.do(self.add_card, player, GOOD_CARD if has_both else None)
-        if has_both:
-            await self.do(self.add_wallet, player, 10**7, self.random.choice(RISKY_WALLETS))
-        elif self.random.random() < 0.7:
+        if player.is_reliable or self.random.random() < 0.5:
+            await self.do(self.add_card, player)
+        if self.random.random() < 0.7:
             await self.do(self.add_wallet, player)
         if player.is_reliable and self.has_own_books:  # there are no cards, and any wallet may be replaced
             player.is_reliable = False
             await self.world.add_wallet(player.pubkey, sats=10**8)
+
+    async def _join_steady(self):
+        """One who just renews, and has both a card and a full wallet, so could be collected from twice."""
+        self._reseed("steady")
+        player = Player(await self.world.add_tenant(), is_reliable=True)
+        await self.do(self.add_card, player)
+        await self.do(self.add_wallet, player, 10**7, self.random.choice(RISKY_WALLETS))
+        return player
 
     async def _act(self, weights):
         (name,) = self.random.choices(list(weights), list(weights.values()))

@@ -179,6 +179,8 @@ async def _every_sat_is_on_an_invoice_or_in_a_balance(world, tenant):
     payments = {each.id: each for each in await stored(world, Payment, tenant)}
     on_invoices = Counter()
     for invoice in await world.invoices(tenant, "paid") if world.config.mode.uses_stripe else ():
+        if invoice["id"] in world.paid_outside:
+            continue
         paid_by = world.stripe.call("GET", f"/v1/invoices/{invoice['id']}", expand=["payments"])["payments"]
         if any(each["payment"]["type"] == "payment_record" for each in paid_by["data"]):
             payment = payments[invoice["metadata"]["caravel_payment"]]
@@ -332,7 +334,7 @@ async def _each_notice_was_produced_once(world, tenant, earlier_keys):
         happened["deposit_received"],
     )
     assert produced["order_failed"] == happened["order_failed"]
-    assert produced["receipt"] == len(applied)
+    assert produced["receipt"] == sum(each.method != "hand" for each in applied)
     assert all(each.ended_at is not None for each in notices)
     # A DM is sent again only when we died, froze or lost the database before we could note that it had gone.
     sent = sum(len(world.messages(key)) for key in (tenant, *earlier_keys))

@@ -9,7 +9,7 @@ from collections import Counter
 from fractions import Fraction
 
 from caravel_billing.store.credit_records import Balance
-from caravel_billing.store.records import Activity, Invoice, Quote
+from caravel_billing.store.records import Activity, Invoice, Payment, Quote
 from caravel_billing.store.usage_records import Statement, Use
 from tests.simulation.charges import AGAIN, Books, has_bounced, reference, units_per_sat
 from tests.simulation.own_books import is_own
@@ -69,7 +69,9 @@ async def _paid_or_owed(world, player):
         for each in await _own_invoices(world, player)
         if each.status in ("open", "closed")
     )
-    return await world.paid_by_card(player.pubkey) + by_lightning + player.given - left + owed
+    payments = await _theirs(world, Payment, player)
+    by_hand = sum(each.amount for each in payments if (each.method, each.state) == ("hand", "applied"))
+    return await world.paid_by_card(player.pubkey) + by_lightning + by_hand + player.given - left + owed
 
 
 async def _moved_by_others(world, player):

@@ -1,11 +1,9 @@
 """Another daemon on the same database, which works while the first is in the middle of a job."""
 
 from contextlib import suppress
-from dataclasses import replace
 
 from caravel_billing.base.clock import HOUR, MINUTE
 from caravel_billing.base.errors import Unavailable
-from caravel_billing.base.locks import NamedLocks
 from caravel_billing.daemon import Daemon
 from caravel_billing.work import queue
 
@@ -30,7 +28,7 @@ async def _work(world, seconds):
     if world.meddle and world.random.random() < 0.3:
         with suppress(Unavailable):
             await world.meddle()
-    first, world.daemon = world.daemon, Daemon(replace(world.services, locks=NamedLocks()))
+    first, world.daemon = world.daemon, Daemon(world.new_services())
     try:
         await world.advance(seconds)
     finally:

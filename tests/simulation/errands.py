@@ -1,0 +1,68 @@
+"""Invoices that are paid in some other way, statements that are held, and people who write to the robot."""
+
+import time
+from random import Random
+
+from caravel_billing.core.notices.questions import COMMANDS, receive_messages, start_listening
+from caravel_billing.gateways.messaging import IncomingMessage
+from caravel_billing.operations import statement_actions
+from caravel_billing.operations.invoice_actions import InvoiceActions
+from caravel_billing.store.records import Invoice
+from caravel_billing.store.usage_records import Statement
+from tests.simulation.selling import theirs
+from tests.world import pubkey_of
+
+SHARE = 0.3  # of the histories
+CHANCE = 0.4  # after each action of such a history
+
+
+def settings_for_errands(seed):
+    """Empty for a history without any."""
+    return {"usage.hold_above": 200} if Random(f"whether errands {seed}").random() < SHARE else {}
+
+
+class Errands:
+    def __init__(self, history, seed):
+        self.history, self.world, self.random = history, history.world, Random(f"errands {seed}")
+        self.chance = CHANCE * bool(settings_for_errands(seed))
+
+    async def maybe_act(self):
+        if self.random.random() < self.chance:
+            kinds = [self.settle_by_hand, self.mark_paid_in_stripe, self.write_to_the_robot]
+            kinds += [self.decide_on_a_statement] * 3 * bool(self.world.config.meters)
+            await self.history.do(self.random.choice(kinds), self.random.choice(self.history.players))
+
+    async def settle_by_hand(self, player):
+        world = self.world
+        if not (owed := [each.id for each in await theirs(world, Invoice, player) if each.status == "open"]):
+            return None
+        invoice = self.random.choice(owed)
+        await InvoiceActions(world.services, world.daemon.worker, "operator").settle(invoice, "By transfer")
+        return invoice
+
+    async def mark_paid_in_stripe(self, player):
+        world = self.world
+        if not world.config.mode.uses_stripe or not (owed := await world.invoices(player.pubkey, "open")):
+            return None
+        invoice = self.random.choice(owed)
+        world.stripe.call("POST", f"/v1/invoices/{invoice['id']}/pay", paid_out_of_band=True)
+        world.paid_outside.add(invoice["id"])
+        player.given += invoice["amount_remaining"]
+        return invoice["id"]
+
+    async def write_to_the_robot(self, player):
+        sender = self.random.choice((player.pubkey, player.pubkey, pubkey_of("a stranger")))
+        text = self.random.choice((*COMMANDS, "Hello?"))
+        await self.world.db.write(start_listening)
+        message = IncomingMessage(f"message {len(self.history.story)}", sender, int(time.time()), text)
+        await receive_messages(self.world.services, [message])
+        return sender[:6], text
+
+    async def decide_on_a_statement(self, player):
+        if not (
+            held := [each for each in await theirs(self.world, Statement, player) if each.state == "held"]
+        ):
+            return None
+        decide = self.random.choice((statement_actions.release, statement_actions.cancel))
+        await self.world.db.write(decide, self.world.config, held[0].id, admin="operator")
+        return decide.__name__, held[0].id
