@@ -90,12 +90,7 @@ class BansAndKeys:
         return {each[0]: each for each in self.bans if each[2] == math.inf}
 
     async def _perform(self, action):
-        """Twice, and without faults, so that the history knows when it happened."""
-        world, chances = self.world, dict(self.world.chances)
-        actor = Actor("operator", key=str(len(self.history.story)))
-        world.chances.clear()
-        try:
+        world, actor = self.world, Actor("operator", key=str(len(self.history.story)))
+        async with world.without_faults():
             for _ in range(2):
                 await action.perform(world.services, PatientWorker(world), actor)
-        finally:
-            world.chances.update(chances)

@@ -30,14 +30,21 @@ class Errands:
         if self.random.random() < self.chance:
             kinds = [self.settle_by_hand, self.mark_paid_in_stripe, self.write_to_the_robot]
             kinds += [self.decide_on_a_statement] * 3 * bool(self.world.config.meters)
-            await self.history.do(self.random.choice(kinds), self.random.choice(self.history.players))
+            owing = {each.tenant for each in await self.world.stored(Invoice) if each.status == "open"}
+            players = [each for each in self.history.players if each.pubkey in owing]
+            await self.history.do(
+                self.random.choice(kinds), self.random.choice(players or self.history.players)
+            )
 
     async def settle_by_hand(self, player):
         world = self.world
         if not (owed := [each.id for each in await theirs(world, Invoice, player) if each.status == "open"]):
             return None
         invoice = self.random.choice(owed)
-        await InvoiceActions(world.services, world.daemon.worker, "operator").settle(invoice, "By transfer")
+        async with world.without_faults():
+            await InvoiceActions(world.services, world.daemon.worker, "operator").settle(
+                invoice, "By transfer"
+            )
         return invoice
 
     async def mark_paid_in_stripe(self, player):

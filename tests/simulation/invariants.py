@@ -338,5 +338,6 @@ async def _each_notice_was_produced_once(world, tenant, earlier_keys):
     assert all(each.ended_at is not None for each in notices)
     # A DM is sent again only when we died, froze or lost the database before we could note that it had gone.
     sent = sum(len(world.messages(key)) for key in (tenant, *earlier_keys))
-    repeats = sent - sum(each.outcome == "sent" for each in notices)
+    to_any_key = [each for each in await stored(world, Notice) if each.recipient in (tenant, *earlier_keys)]
+    repeats = sent - sum(each.outcome == "sent" for each in to_any_key)
     assert 0 <= repeats <= world.dms_in_doubt, "a DM is sent once"

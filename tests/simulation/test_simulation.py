@@ -1,20 +1,26 @@
 import itertools
 import shutil
-from contextlib import ExitStack
 
+import anyio
 import pytest
 
+from tests.simulation import reach
+from tests.simulation.__main__ import make_template, run_one
 from tests.simulation.faults import FaultyWorld
-from tests.simulation.history import SETUPS, TAXED_FROM_SEED, run_history
-from tests.simulation.offers import Offers
+from tests.simulation.history import PARTS, SETUPS, TAXED_FROM_SEED, run_history
 from tests.simulation.safeguards import REMOVALS
-from tests.simulation.verdict import Unfair
+from tests.simulation.shrinking import shrink
 from tests.world import GOOD_CARD, open_world
 
-
-def plain_seeds(limit):
-    """Those with monthly subscriptions in Stripe, and no usage."""
-    return [seed for seed in range(0, limit, 4) if not Offers(seed, SETUPS[seed % len(SETUPS)]).kinds]
+# A seed that fails without each safeguard, and the promise that then breaks.
+WITHOUT = {
+    "hold": (3, "collected twice"),
+    "stored-key": (2, "at most one subscription"),
+    "operators-check": (0, "sats are accounted for"),
+    "waiting": (2, "collected twice"),
+    "comparison": (0, "a period costs what it was worth"),
+    "lease": (8, "a DM is sent once"),
+}
 
 
 @pytest.mark.sqlite_only
@@ -46,20 +52,36 @@ async def test_a_seed_replays_its_history(sqlite_template, tmp_path):
     assert runs[0] == runs[1]
 
 
-@pytest.mark.slow
-async def test_it_notices_a_missing_safeguard(sqlite_template, tmp_path):
-    with ExitStack() as stack, pytest.raises(AssertionError, match="sats are accounted for"):
-        REMOVALS["operators-check"](stack)
-        for seed in plain_seeds(400):
-            await run_history(seed, f"sqlite:///{shutil.copy(sqlite_template, tmp_path / str(seed))}")
+@pytest.fixture
+def template(tmp_path):
+    anyio.run(make_template, tmp_path / "template.db")
+    return tmp_path / "template.db"
 
 
 @pytest.mark.slow
-async def test_the_judge_notices_when_periods_are_not_compared(sqlite_template, tmp_path):
-    with ExitStack() as stack, pytest.raises(Unfair, match="a period costs what it was worth"):
-        REMOVALS["comparison"](stack)
-        for seed in plain_seeds(40):
-            await run_history(seed, f"sqlite:///{shutil.copy(sqlite_template, tmp_path / str(seed))}")
+@pytest.mark.parametrize("safeguard", REMOVALS)
+def test_it_notices_a_missing_safeguard(template, safeguard):
+    """A change to billing can move a seed's faults, so others stand by."""
+    known, promise = WITHOUT[safeguard]
+    runs = (run_one(template, safeguard, PARTS, seed) for seed in (known, *range(60)))
+    failed = next((each for each in runs if promise in each.failure), None)
+    assert failed, f"no history broke the promise: {promise}"
+    assert run_one(template, None, PARTS, failed.seed).failure == ""
+
+
+def test_shrinking_leaves_only_the_parts_that_a_failure_needs():
+    needed = ["tenant2", "freeze", "turn3", "turn17"]
+    assert shrink(lambda parts: set(needed) <= set(parts), PARTS, tries=200) == needed
+
+
+def test_a_history_of_one_part_reaches_a_renewal_and_no_dispute(template):
+    outcome = run_one(template, None, ["steady"], 4)
+    reached = [name for key, name in reach.everything().items() if key in outcome.reached]
+    assert outcome.failure == ""
+    assert "state invoices.reason = renewal" in reached
+    assert "state reversals.kind = dispute" not in reached
+    assert any("ask the wallet to pay" in name for name in reached)
+    assert not any("yearly renewal" in name for name in reached)
 
 
 async def test_a_crash_anywhere_in_a_first_invoice_collects_once(sqlite_template, tmp_path):
