@@ -370,6 +370,8 @@ class History:
     async def pay_all_once_suspended(self, player):
         if await self.world.invoices(player.pubkey, "open"):
             await self.world.advance(days=8)
+            if self.world.config.addons and self.random.random() < 0.5:  # it then awaits a payment
+                await self.do(self.toggle_addon, player)
         for invoice in await self.world.invoices(player.pubkey, "open"):
             await self._pay_at_once(invoice["id"])
         await self.world.advance(3 * HOUR)
@@ -462,6 +464,14 @@ class History:
             await self.world.advance_to(renews_at - 30)
             await self._act(WEIGHTS | {"outage": 20, "await_renewal": 0})
 
+    async def be_down_at_a_renewal(self, player):
+        """For long enough that Stripe finalises the invoice, and tries the card, by itself."""
+        if renews_at := await self._renews_soon_at(player):
+            await self.world.advance_to(renews_at - 30)
+            self.world.pass_without_billing(3 * HOUR)
+            self.world.seen["restarts"] += 1
+            await self.world.restart()
+
 
 MEDDLING = {
     "switch": 3,
@@ -496,4 +506,5 @@ WEIGHTS = {
     "move_the_price": 1,
     "outage": 3,
     "await_renewal": 1,
+    "be_down_at_a_renewal": 1,
 }

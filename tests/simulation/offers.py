@@ -90,7 +90,11 @@ class Offers:
         return plan, amount, since
 
     async def choose_interval(self, player, history):
-        world, interval = history.world, self.random.choice(("year", "year", "month"))
+        is_yearly = bool(player.intervals) and player.intervals[-1][1] == "year"
+        world, interval = (
+            history.world,
+            self.random.choice(("year", "month", "month" if is_yearly else "year")),
+        )
         await world.db.write(intervals.choose, world.config, player.pubkey, interval)
         player.intervals.append((world.clock.now(), interval))
         player.interfered_at.append(world.clock.now())
