@@ -91,6 +91,6 @@ class BansAndKeys:
 
     async def _perform(self, action):
         world, actor = self.world, Actor("operator", key=str(len(self.history.story)))
-        async with world.without_faults():
+        with world.without_faults():
             for _ in range(2):
                 await action.perform(world.services, PatientWorker(world), actor)

@@ -9,6 +9,7 @@ from caravel_billing.operations import statement_actions
 from caravel_billing.operations.invoice_actions import InvoiceActions
 from caravel_billing.store.records import Invoice
 from caravel_billing.store.usage_records import Statement
+from tests.simulation.patient_worker import PatientWorker
 from tests.simulation.selling import theirs
 from tests.world import pubkey_of
 
@@ -41,8 +42,8 @@ class Errands:
         if not (owed := [each.id for each in await theirs(world, Invoice, player) if each.status == "open"]):
             return None
         invoice = self.random.choice(owed)
-        async with world.without_faults():
-            await InvoiceActions(world.services, world.daemon.worker, "operator").settle(
+        with world.without_faults():
+            await InvoiceActions(world.services, PatientWorker(world), "operator").settle(
                 invoice, "By transfer"
             )
         return invoice

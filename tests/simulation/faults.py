@@ -3,7 +3,7 @@
 import heapq
 import json
 from collections import Counter
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from random import Random
 from urllib.parse import urlsplit
 
@@ -12,7 +12,6 @@ from caravel_billing.base.errors import Unavailable
 from caravel_billing.core.tenants.notify import NOTICES
 from caravel_billing.gateways.stripe.calls import TRIES
 from caravel_billing.store.database import READS, DatabaseUnavailable
-from caravel_billing.work import queue
 from tests.simulation import second_daemon
 from tests.world import World
 from tests.world_gateways import StripeLine
@@ -110,10 +109,9 @@ class FaultyWorld(World):
         self.seen["outage"] += 1
         self.later(seconds, lambda: setattr(part, "down", False))
 
-    @asynccontextmanager
-    async def without_faults(self):
+    @contextmanager
+    def without_faults(self):
         """For an admin's request, so that the history knows when it happened."""
-        await self.db.write(queue.release_all)  # it would wait for a lease that never runs out on this clock
         chances = dict(self.chances)
         self.chances.clear()
         try:

@@ -16,9 +16,9 @@ from tests.world import GOOD_CARD, open_world
 WITHOUT = {
     "hold": (3, "collected twice"),
     "stored-key": (2, "at most one subscription"),
-    "operators-check": (0, "sats are accounted for"),
+    "operators-check": (8, "sats are accounted for"),
     "waiting": (2, "collected twice"),
-    "comparison": (0, "a period costs what it was worth"),
+    "comparison": (4, "a period costs what it was worth"),
     "lease": (8, "a DM is sent once"),
 }
 
