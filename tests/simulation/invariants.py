@@ -223,7 +223,7 @@ async def _the_ledger_agrees_with_itself_and_with_stripe(world, tenant):
         line for each in await _own_invoices(world, tenant) if each.status != "void" for line in each.lines
     ]
     in_lines -= sum(line["amount"] for line in own_lines if (line["reference"] or "").startswith("spend_"))
-    waiting = [each for each in await stored(world, Statement, tenant) if each.state == "issued"]
+    waiting = [each for each in await stored(world, Statement, tenant) if each.state in ("issued", "held")]
     in_lines += sum(coupon["amount"] for each in waiting for coupon in each.coupons)
     payments = await stored(world, Payment, tenant)
     paid = sum(each.amount for each in payments if (each.method, each.state) == ("balance", "applied"))
