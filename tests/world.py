@@ -376,20 +376,23 @@ class World:
         return await self._owned(tenant, "/v1/invoices", **({"status": status} if status else {}))
 
     async def statement_lines(self, statement):
-        """The amounts on the one invoice that it made; none where it made none."""
+        """The amounts on the one invoice that it made; none where it made none.
+
+        A coupon that was given after the statement can still go on its invoice, and is left out.
+        """
+        its_own = {line["reference"] for line in statement.lines}
         if not self.config.mode.uses_stripe:
             joined = statement.invoice_id and await self.db.read(
                 lambda tx: tx.get(Invoice, statement.invoice_id)
             )
-            its_own = {line["reference"] for line in statement.lines}
             lines = [x for x in joined.lines if x["reference"] in its_own] if joined else statement.lines
             return [line["amount"] for line in lines]
         invoices = await self.invoices(statement.tenant)
         made = [each for each in invoices if each["metadata"].get("caravel_reference") == statement.id]
         assert len(made) <= 1, "a statement makes one invoice"
-        return [
-            line["amount"] for each in made for line in self.stripe_list(f"/v1/invoices/{each['id']}/lines")
-        ]
+        lines = [line for each in made for line in self.stripe_list(f"/v1/invoices/{each['id']}/lines")]
+        marked = [(line["metadata"].get("caravel_reference", ""), line["amount"]) for line in lines]
+        return [amount for mark, amount in marked if mark in its_own or not mark.startswith("spend_")]
 
     async def charges(self, tenant):
         """Every try of a card, failed ones too."""
