@@ -156,7 +156,8 @@ async def _judge_subscriptions(world, player, service, activities):
         if first and first["status"] == "void" and not has_bounced(world, player, first):
             _judge_free_start(world, player, service, period, charges[period], first)
             continue
-        _judge_period(service, period, charges[period], player.refunds)
+        others = [each for other, its in charges.items() if other != period for each in its]
+        _judge_period(service, period, charges[period], player.refunds, others)
         paid_at = first["status_transitions"]["paid_at"] if first else period.start
         _judge_trust(world, service, period, charges[period], since=paid_at or period.end)
     _judge_time_outside(world, service, periods)
@@ -204,7 +205,7 @@ def _kept(charges):
     return sum((+by_invoice).values())
 
 
-def _judge_period(service, period, charges, refunds):
+def _judge_period(service, period, charges, refunds, others):
     """With nothing void or unpaid, it costs its worth, to within a cent for each line."""
     least, most = service.worth(period)
     forgiven, ended = (
@@ -215,8 +216,10 @@ def _judge_period(service, period, charges, refunds):
     unpaid, paid = _sum(charges, "open", before=ended), _sum(charges, "paid", before=period.end)
     back = _sum(charges, "given back")
     floor = max(least - max(forgiven, 0) - back, min(least, paid) + unpaid)
-    if any(at >= period.end and id in {each.invoice for each in charges} for at, id, _, _ in refunds):
-        floor = max(0, least - max(forgiven, 0) - back)  # an admin's refund leaves credit that was spent
+    if refunded := {id for at, id, _, _ in refunds if at >= period.end} & {each.invoice for each in charges}:
+        # An admin's refund leaves credit that was spent, as far as its invoice keeps that much.
+        kept_for_others = _net(each for each in others if each.invoice in refunded)
+        floor = max(-kept_for_others, least - max(forgiven, 0) - back)
     # What was billed before a void stands, as far as it was earned; and a debt stands until it is paid.
     voided_at = max([period.end, *(each.voided_at for each in charges if each.state == "forgiven")])
     ceiling = max(0, most - forgiven, min(most, _sum(charges, "paid", "open", before=voided_at + 1)))
@@ -320,6 +323,7 @@ def _judge_restorations(player, service, activities, periods, invoices):
         if any(given <= back < until for given, until in player.graces):
             continue  # it was no payment that restored them
         promised = back + cut_short[0].due_end - max(since, min(back, cut_short[0].end))
+        promised = min(promised, months_after(back, cut_short[0].months))  # the rest stays as credit
         for invoice in invoices:
             is_early = back <= invoice["created"] < promised and invoice["amount_due"]
             is_for_more = reference(invoice).startswith(("increase:", "order:", AGAIN))

@@ -38,6 +38,7 @@ class Charges:
     own_rate: TaxRate | None = None  # where those lines bore the installation's tax
     later_rate: TaxRate | None = None  # that of its increases and corrections
     was_paid_back: bool = False  # by a refund, a dispute or a credit note, after it was paid
+    kept_for_others: int = 0  # of its paid invoices, for the other things that they billed
     paid_shares: dict[str, Fraction] = field(default_factory=dict)  # how much of each paid invoice is for it
 
     @property
@@ -145,7 +146,8 @@ def compare(worth: int, charges: Charges, *, credited: int, returned_to_coupons:
     """What has gone back to a coupon is billed in money, or the tenant would have it twice."""
     worth = charges.discounted(worth)
     credit = max(0, charges.kept - worth)
-    owed = max(charges.charged, worth) - charges.forgiven - credit
+    # Time that was forgiven twice, as by two voids, is still only free.
+    owed = max(0, max(charges.charged, worth) - charges.forgiven) - credit
     difference = owed + returned_to_coupons - (charges.net - credited)
     return Comparison(
         worth=worth,
@@ -220,6 +222,8 @@ def _add(charges: Charges, invoice: Invoice, own: list[Line], corrected: int) ->
     charges.net += billed + corrected - given_back
     if invoice.status == "paid":
         charges.was_paid_back |= given_back > 0
+        others = Fraction((total - billed - corrected) * max(0, with_tax - invoice.given_back), with_tax)
+        charges.kept_for_others += max(0, half_up(others))
         charges.paid_shares[invoice.id] = Fraction(charged, total)
     else:
         charges.unpaid += max(0, charged - given_back)

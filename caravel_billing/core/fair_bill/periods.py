@@ -39,8 +39,8 @@ class Standing:
 
     @property
     def credit_left(self) -> int:
-        """Like any credit, it comes only out of money that we kept."""
-        return min(self.spent_credit, max(0, self.charges.kept))
+        """Like any credit, it comes only out of money that we kept. A refund is of a whole invoice."""
+        return min(self.spent_credit, max(0, self.charges.kept + self.charges.kept_for_others))
 
     @property
     def comparison(self) -> Comparison:

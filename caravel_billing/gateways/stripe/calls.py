@@ -3,16 +3,14 @@
 import re
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import anyio
-import stripe
 from tenacity import AsyncRetrying, retry_if_exception, stop_after_attempt, wait_random_exponential
 
 from caravel_billing.base import metrics
 from caravel_billing.base.errors import OverLimit
 from caravel_billing.base.priority import is_low_priority
-from caravel_billing.gateways.stripe.transport import open_transport
 from caravel_billing.gateways.stripe.values import (
     CardDeclined,
     StripeNotFound,
@@ -20,6 +18,9 @@ from caravel_billing.gateways.stripe.values import (
     StripeServerError,
     StripeUnavailable,
 )
+
+if TYPE_CHECKING:  # a mode without Stripe does not load its SDK, or aiohttp
+    import stripe
 
 Json = dict[str, Any]
 
@@ -82,7 +83,7 @@ class StripeCalls:
     """Answers are plain JSON: the SDK's objects take twenty times as long to build, on the event loop."""
 
     def __init__(
-        self, client: stripe.StripeClient, *, requests_per_second: int, retry_seconds: float = 0.5
+        self, client: "stripe.StripeClient", *, requests_per_second: int, retry_seconds: float = 0.5
     ) -> None:
         self._client = client
         self._retry_seconds = retry_seconds
@@ -120,6 +121,8 @@ class StripeCalls:
         return [item async for page in self.pages(path, params) for item in page]
 
     async def _call(self, method: str, path: str, params: Mapping[str, Any]) -> Json:
+        import stripe
+
         retrying = AsyncRetrying(
             retry=retry_if_exception(lambda error: _worth_repeating(method, error)),
             wait=wait_random_exponential(self._retry_seconds),
@@ -132,6 +135,8 @@ class StripeCalls:
             raise _our_error(f"{method.upper()} {path}", error) from None
 
     async def _send(self, method: str, path: str, params: Mapping[str, Any]) -> Json:
+        import stripe
+
         endpoint = f"{method} {endpoint_of(path)}"
         await self._endpoints.setdefault(endpoint, Pace(self._endpoint_rate)).wait()
         await self._overall.wait()
@@ -147,6 +152,10 @@ class StripeCalls:
 
 @asynccontextmanager
 async def connect(secret_key: str, api_base: str, requests_per_second: int) -> AsyncIterator[StripeCalls]:
+    import stripe
+
+    from caravel_billing.gateways.stripe.transport import open_transport
+
     stripe.enable_telemetry = False  # it would write under ~/.config
     async with open_transport(api_base) as http:
         client = stripe.StripeClient(secret_key, http_client=http, base_addresses={"api": api_base})
@@ -158,13 +167,15 @@ def endpoint_of(path: str) -> str:
 
 
 def _worth_repeating(method: str, error: BaseException) -> bool:
+    import stripe
+
     if not isinstance(error, stripe.StripeError):
         return False
     status = error.http_status
     return status is None or status in (409, 429) or (status >= 500 and method == "get")
 
 
-def _our_error(request: str, error: stripe.StripeError) -> Exception:
+def _our_error(request: str, error: "stripe.StripeError") -> Exception:
     status = error.http_status
     body = error.json_body if isinstance(error.json_body, dict) else {}
     detail = body["error"] if isinstance(body.get("error"), dict) else {}

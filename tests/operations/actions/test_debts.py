@@ -176,3 +176,14 @@ async def test_a_debt_that_is_forgiven_during_grace_is_not_billed_with_the_next_
     assert "before 4 July 2027" in await says(world, Forgive(tenant, "Why"))
     await do(world, Forgive(tenant, "Why"))
     await assert_next_invoice(world, tenant, JULY + 3 * DAY, 2500)
+
+
+@WITH_OR_WITHOUT_STRIPE
+async def test_forgiving_a_month_and_the_days_of_grace_within_it_gives_no_credit(world, mode):
+    tenant = await owing_june(world, 10)
+    await do(world, Grace(tenant, JUNE + 16 * DAY))
+    await world.advance_to(JUNE + 20 * DAY)
+    assert await owed(world) == [2500, about(500)]
+    await do(world, Forgive(tenant, "A bad month"))
+    await world.advance(HOUR)
+    assert (await world.status("r0"), await owed(world), await held(world, tenant)) == ("active", [], 0)

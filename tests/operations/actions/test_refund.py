@@ -117,6 +117,21 @@ async def test_credit_that_they_have_spent_stays_theirs_and_lowers_what_can_be_r
 
 
 @WITH_OR_WITHOUT_STRIPE
+async def test_spent_credit_stays_theirs_though_the_refunded_invoice_also_billed_an_earlier_month(
+    world, mode
+):
+    tenant = await tenant_with(world, "basic")
+    await world.advance_to(JUNE - 31 * DAY // 2)
+    await world.change_plan("r0", "growth")  # so June's invoice is $10 for May, and $25
+    await switch_off_at(world, MID_JUNE)
+    await world.switch_on("r0")  # $12.50 of credit, and $12.50 more
+    (june,) = [each for each in await world.stored(Invoice) if each.reason == "renewal"]
+    await do(world, Refund(june.id, june.amount_due - 1250, "outside", "Sorry"))
+    await world.advance(HOUR)
+    assert (june.amount_due, await held(world, tenant), await owed(world)) == (about(3500), about(0), [])
+
+
+@WITH_OR_WITHOUT_STRIPE
 async def test_what_a_coupon_paid_never_becomes_money(world, mode):
     tenant = await tenant_with(world, "growth", at=JUNE, coupon=(1000,))
     with pytest.raises(InvalidInput, match=r"At most \$15\.00"):
