@@ -44,10 +44,12 @@ async def open_services(config: Config, clock: Clock, *, read_only: bool = False
                 )
             ),
             rates=None if config.billing.in_sats else await enter(median_rates(config, clock)),
-            messenger=NostrMessenger(
-                robot_secret,
-                indexer_relays=nostr.indexer_relays,
-                outbox_relays=nostr.outbox_relays,
-                allow_private=nostr.allow_private_relays,
+            messenger=await enter(
+                NostrMessenger(
+                    robot_secret,
+                    indexer_relays=nostr.indexer_relays,
+                    outbox_relays=nostr.outbox_relays,
+                    allow_private=nostr.allow_private_relays,
+                )
             ),
         )

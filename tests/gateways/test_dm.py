@@ -1,12 +1,14 @@
 import json
 import time
 
+import anyio
 import nostr_sdk as sdk
 import pytest
 
 from caravel_billing.base.errors import Unavailable
 from caravel_billing.base.keys import pubkey_of
 from caravel_billing.gateways.messaging import Delivery, MessageNotAccepted
+from caravel_billing.gateways.nostr import kept_sockets
 from caravel_billing.gateways.nostr.dm import NostrMessenger
 from caravel_billing.gateways.nostr.events import Signer
 from caravel_billing.gateways.nostr.profile import publish_profile
@@ -24,14 +26,16 @@ def inbox_list(*urls, created_at=AT):
 
 async def send(*indexers, allow_private=True):
     messenger = NostrMessenger(ROBOT, indexer_relays=indexers, outbox_relays=[], allow_private=allow_private)
-    return await messenger.send(TENANT.pubkey, "You owe $5.", written_at=AT)
+    async with messenger:
+        return await messenger.send(TENANT.pubkey, "You owe $5.", written_at=AT)
 
 
 async def send_legacy(indexer, *outboxes, allow_private=True):
     messenger = NostrMessenger(
         ROBOT, indexer_relays=[indexer], outbox_relays=outboxes, allow_private=allow_private
     )
-    await messenger.send_legacy(TENANT.pubkey, "You owe $5.", written_at=AT)
+    async with messenger:
+        await messenger.send_legacy(TENANT.pubkey, "You owe $5.", written_at=AT)
 
 
 def legacy_dms(relay):
@@ -52,6 +56,26 @@ async def test_a_dm_goes_only_to_the_inbox_and_a_resend_is_the_same_message():
     assert first.rumor().id().to_hex() == second.rumor().id().to_hex()
     assert first.rumor().created_at().as_secs() == AT
     assert gifts(indexer) == []
+
+
+async def test_dms_in_a_row_share_a_socket_which_is_replaced_if_spoiled_and_closed_when_idle(monkeypatch):
+    async with scripted_relay() as relay:
+        relay.events.append(inbox_list(relay.url))
+        messenger = NostrMessenger(ROBOT, indexer_relays=[relay.url], outbox_relays=[], allow_private=True)
+        async with messenger:
+            for text in "ab":
+                await messenger.send(TENANT.pubkey, text, written_at=AT)
+            assert relay.dialled == 1
+
+            relay.refuse = lambda event: "rate-limited: enough for one socket" if relay.dialled == 1 else None
+            await messenger.send(TENANT.pubkey, "c", written_at=AT)
+            await relay.hang_up()
+            monkeypatch.setattr(kept_sockets, "IDLE_SECONDS", 0.2)
+            await messenger.send(TENANT.pubkey, "d", written_at=AT)
+            with anyio.fail_after(10):
+                while relay.connections:  # noqa: ASYNC110
+                    await anyio.sleep(0.01)
+    assert [gift.rumor().content() for gift in gifts(relay)] == list("abcd")
 
 
 async def test_the_newest_inbox_list_wins_even_from_the_tenants_own_relay():

@@ -31,14 +31,12 @@ async def run_pass(services: Services, agenda: Agenda, job: Job) -> None:
     failures: dict[str, Exception] = {}
     for _ in range(MAX_STEPS):
         now_ms = services.clock.now_ms()
-        steps = [
-            each
-            for each in agenda(services.config, context.account, context.now)
-            if each.summary not in failures
-        ]
-        step = next((each for each in steps if _due_ms(each) <= now_ms), None)
-        if step is None:
-            job.due_at_ms = min(map(_due_ms, steps), default=None)
+        steps = (
+            x for x in agenda(services.config, context.account, context.now) if x.summary not in failures
+        )
+        step = _first_due(steps, now_ms)
+        if step is None or _due_ms(step) > now_ms:
+            job.due_at_ms = _due_ms(step) if step else None
             break
         try:
             await step.act(context)
@@ -57,6 +55,16 @@ async def run_pass(services: Services, agenda: Agenda, job: Job) -> None:
     summary, failure = next(iter(failures.items()))
     await stalls.note_failure(context, summary, failure)
     raise failure
+
+
+def _first_due(steps: Iterator[Step], now_ms: int) -> Step | None:
+    """The first that is due, without asking the rules after it; else the one that will be due soonest."""
+    later = []
+    for step in steps:
+        if _due_ms(step) <= now_ms:
+            return step
+        later.append(step)
+    return min(later, key=_due_ms, default=None)
 
 
 def _due_ms(step: Step) -> int:

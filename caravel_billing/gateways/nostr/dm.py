@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import AbstractAsyncContextManager, suppress
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
+from typing import Any, Self
 
 from caravel_billing.base.errors import InvalidInput
 from caravel_billing.base.keys import new_secret
@@ -11,8 +12,10 @@ from caravel_billing.gateways.messaging import Delivery, MessageNotAccepted
 from caravel_billing.gateways.nostr.addresses import MAX_RELAYS_PER_TENANT
 from caravel_billing.gateways.nostr.connection import ForbiddenAddress, RelayError, relay_name
 from caravel_billing.gateways.nostr.events import Encryption, Event, Signer, backdated
+from caravel_billing.gateways.nostr.kept_sockets import KeptSockets
 from caravel_billing.gateways.nostr.refusals import Rejected
 from caravel_billing.gateways.nostr.socket import Socket, ask_each, open_socket
+from caravel_billing.gateways.nostr.tasks import background_tasks
 
 LEGACY_DM, CHAT, GIFT_WRAP, RELAY_LIST, INBOX_LIST = 4, 14, 1059, 10002, 10050
 
@@ -20,6 +23,8 @@ _Found = Mapping[str, list[Event] | RelayError]
 
 
 class NostrMessenger:
+    """An async context manager."""
+
     def __init__(
         self,
         robot_secret: str,
@@ -32,6 +37,14 @@ class NostrMessenger:
         self._indexers = [parse_relay_url(url) for url in indexer_relays]
         self._outboxes = [parse_relay_url(url) for url in outbox_relays]
         self._allow_private = allow_private
+        self._stack = AsyncExitStack()
+
+    async def __aenter__(self) -> Self:
+        self._sockets = KeptSockets(await self._stack.enter_async_context(background_tasks()), self._open)
+        return self
+
+    async def __aexit__(self, *exc_info: Any) -> bool | None:
+        return await self._stack.__aexit__(*exc_info)
 
     async def send(self, pubkey: str, text: str, *, written_at: int) -> Delivery:
         inboxes = await self._find_inboxes(pubkey)
@@ -43,16 +56,15 @@ class NostrMessenger:
         except InvalidInput as error:
             raise MessageNotAccepted(str(error)) from None
 
-        async def deliver(url: str) -> bool:
-            async with self._open(url) as socket:
-                try:
-                    await socket.publish(wrap)
-                except Rejected:
-                    # Backdating hides when we wrote, but some nostr relays take only fresh events.
-                    await socket.publish(_wrap(seal, pubkey, int(time.time())))
+        async def deliver(socket: Socket) -> bool:
+            try:
+                await socket.publish(wrap)
+            except Rejected:
+                # Backdating hides when we wrote, but some nostr relays take only fresh events.
+                await socket.publish(_wrap(seal, pubkey, int(time.time())))
             return True
 
-        results = await ask_each(inboxes, deliver, enough=bool)
+        results = await ask_each(inboxes, lambda url: self._sockets.use(url, deliver), enough=bool)
         if True not in results.values():
             raise MessageNotAccepted(f"No nostr relay took the message. {_problems(results)}")
         return Delivery.ACCEPTED
@@ -99,8 +111,8 @@ class NostrMessenger:
 
     async def _look_up(self, urls: Sequence[str], pubkey: str, kinds: list[int]) -> _Found:
         async def fetch(url: str) -> list[Event]:
-            async with self._open(url) as socket:
-                return await socket.fetch({"kinds": kinds, "authors": [pubkey], "limit": 10})
+            wanted = {"kinds": kinds, "authors": [pubkey], "limit": 10}
+            return await self._sockets.use(url, lambda socket: socket.fetch(wanted))
 
         return await ask_each(urls, fetch, enough=lambda events: _newest([events], INBOX_LIST) is not None)
 
