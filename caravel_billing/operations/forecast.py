@@ -1,29 +1,30 @@
 """What a tenant's choice will cost, and when: it is rehearsed, and billing's rules read the result."""
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
-from caravel_billing.base.clock import MONTHS_IN, Interval, add_months
+from caravel_billing.base.clock import Interval
 from caravel_billing.base.errors import Refused
 from caravel_billing.base.money import half_up
 from caravel_billing.config import Config
+from caravel_billing.core.advance import lifecycle
+from caravel_billing.core.collection.withdrawals import withdraw_increases
 from caravel_billing.core.fair_bill import periods
+from caravel_billing.core.fair_bill.comparison import Charges, charges_for
 from caravel_billing.core.fair_bill.exposure import measure, period_rate
 from caravel_billing.core.fair_bill.price_changes import own_plan
-from caravel_billing.core.fair_bill.price_history import load_price_history
-from caravel_billing.core.fair_bill.service_record import load_service_record
 from caravel_billing.core.fair_bill.wanted import wanted_items
-from caravel_billing.core.fair_bill.worth import Period, terms_at
-from caravel_billing.core.invoices.tax import at_rate, with_tax
+from caravel_billing.core.fair_bill.worth import Period
+from caravel_billing.core.invoices.tax import at_rate
 from caravel_billing.core.selling import choices
 from caravel_billing.core.selling.choices import Choice
 from caravel_billing.core.tenants import activity, limits
 from caravel_billing.core.tenants.account import Account, load_account
 from caravel_billing.core.tenants.relays import set_anchor
 from caravel_billing.core.usage.estimate import next_invoice
-from caravel_billing.store.records import Subscription
+from caravel_billing.operations.outlook import Coming, Outlook, load_outlook
+from caravel_billing.store.records import Invoice, Subscription
 from caravel_billing.store.transaction import Tx
 
 DRIFT = 5_000  # in ten minutes, part of a month changes by about one part in this many of its price
@@ -34,19 +35,19 @@ class Forecast:
     """Each amount is with tax, and before coupons and the balance."""
 
     interval: Interval
-    recurring: int  # for all that they rent, once any trial is over
+    recurring: int  # for all that they rent, after the coming invoices and once any free time is over
     recurring_before: int  # for the interval that they had
     at_once: int = 0
     credit: int = 0  # for unused time, at once
-    next_at: int | None = None
-    next_amount: int | None = None  # negative where unused time outweighs the renewal
-    rest_of_period: int = 0  # the part of that which is for the period that is running
+    coming: tuple[Coming, ...] = ()
+    recurs_from: int | None = None  # where no coming invoice is listed
     free_until: int | None = None  # the end of a trial
-    replaces_invoice: bool = False  # their unpaid first one
+    prepaid_until: int | None = None  # the last end of time that was bought elsewhere
+    replaces_invoice: bool = False  # an unpaid one
 
     @property
     def amounts(self) -> list[int]:
-        return [self.at_once, self.credit, self.next_amount or 0, self.recurring]
+        return [self.at_once, self.credit, sum(each.amount for each in self.coming), self.recurring]
 
     def agrees_with(self, shown: list[int]) -> bool:
         """But for what the minutes since then have worn off."""
@@ -60,26 +61,28 @@ def forecast(tx: Tx, config: Config, pubkey: str, choice: Choice) -> Forecast:
     with tx.rehearsal():
         limits.sign_up(tx, config, pubkey)
         before = load_account(tx, pubkey)
-        was = _recurring(tx, config, before)
+        was = load_outlook(tx, config, before).recurring(tx.now)
         unbilled = measure(tx, config, before).unbilled if _has_running_period(before) else 0
         choices.apply(tx, config, pubkey, choice)
         after = _with_addons_settled(tx, config, pubkey)
-        tenant = after.tenant
+        tenant, outlook = after.tenant, load_outlook(tx, config, after)
+        prepaid = (each.paid_until or 0 for each in after.relays if each.switched_on and each.is_prepaid)
         found = Forecast(
-            tenant.next_interval or tenant.interval,
-            _recurring(tx, config, after),
+            outlook.interval,
+            outlook.recurring(tx.now),
             was,
             free_until=tenant.trial_ends_at if any(map(tenant.is_trying, after.relays)) else None,
+            prepaid_until=max(prepaid, default=None),
         )
         if tenant.suspended_at is not None and tenant.resuming_since is None:
             if found.recurring > was or choice.kind == "interval":
                 raise Refused("Your relays are suspended. Bring them back first, and then make this change.")
         elif not config.mode.bills_in_advance:
-            found = _with_next_invoice(tx, config, after, found)
+            found = _in_arrears(tx, outlook, found)
         elif _has_running_period(after) and not after.must_change_interval and _wanted(config, after):
-            found = _within_period(tx, config, before, after, found, unbilled)
+            found = _within_period(tx, outlook, found, _wanted(config, before), unbilled)
         else:
-            found = _with_new_subscription(tx, config, before, after, found)
+            found = _with_new_subscription(tx, outlook, found, _wanted(config, before))
     return found
 
 
@@ -115,42 +118,52 @@ def _with_addons_settled(tx: Tx, config: Config, pubkey: str) -> Account:
     return load_account(tx, pubkey)
 
 
-def _price_of(tx: Tx, config: Config, account: Account, counts: Mapping[str, int]) -> int:
-    """For a period that began now, at the interval that they have chosen."""
-    tenant = account.tenant
-    prices, record = load_price_history(tx, config), load_service_record(tx, tenant)
-    interval = tenant.next_interval or tenant.interval
-    terms = (terms_at(prices, record, plan, tx.now, interval) for plan in counts)
-    return with_tax(config, tenant, *(each.amount * counts[each.id] for each in terms if each)).total
+def _voiding_withdrawn(tx: Tx, pubkey: str, found: Forecast) -> Forecast:
+    """A pass voids them within seconds, and what they billed is then unbilled again."""
+    withdrawn = [each for each in load_account(tx, pubkey).invoices if each.withdrawn]
+    for invoice in withdrawn:
+        tx.change(Invoice, invoice.id, status="void")
+    return replace(found, replaces_invoice=bool(withdrawn))
 
 
-def _recurring(tx: Tx, config: Config, account: Account) -> int:
-    rented = [relay.plan for relay in account.relays if relay.switched_on]
-    return _price_of(tx, config, account, Counter([*rented, *account.tenant.addons]))
+def _followed_by(found: Forecast, coming: list[Coming], recurring: int, *, keeping: int = 1) -> Forecast:
+    """Past the first `keeping`, the last invoices need no line if they are like all later ones."""
+    recurs_from = None
+    while len(coming) > keeping and coming[-1] == Coming(coming[-1].at, recurring):
+        recurs_from = coming.pop().at
+    return replace(found, coming=tuple(coming), recurring=recurring, recurs_from=recurs_from)
 
 
-def _with_next_invoice(tx: Tx, config: Config, account: Account, found: Forecast) -> Forecast:
-    coming = next_invoice(tx, config, account)
-    return replace(found, next_at=coming.at, next_amount=coming.total) if coming else found
+def _in_arrears(tx: Tx, outlook: Outlook, found: Forecast) -> Forecast:
+    if (first := next_invoice(tx, outlook.config, outlook.account)) is None:
+        return found
+    second, recurring = outlook.window_from(first.at)
+    return _followed_by(found, [Coming(first.at, first.total), second], recurring)
 
 
-def _with_new_subscription(
-    tx: Tx, config: Config, before: Account, after: Account, found: Forecast
-) -> Forecast:
+def _with_new_subscription(tx: Tx, outlook: Outlook, found: Forecast, had: Mapping[str, int]) -> Forecast:
     """Any that they have ends now, and another begins if there is something to bill."""
-    current, wanted = after.subscription, _wanted(config, after)
-    if current and _has_running_period(after):
-        left = _left_to_settle(tx, config, current)
+    config, account = outlook.config, outlook.account
+    tenant, current, wanted = account.tenant, account.subscription, _wanted(config, account)
+    if current and _has_running_period(account):
+        lifecycle.withdraw_early_renewal(tx, account)
+        withdraw_increases(tx, tenant.pubkey)
+        found, left = _voiding_withdrawn(tx, tenant.pubkey, found), _left_to_settle(tx, config, current)
         found = replace(found, at_once=max(0, left), credit=max(0, -left))
-    elif current and wanted == _wanted(config, before) and not after.must_change_interval:
+    elif current and wanted == had and not account.must_change_interval:
         return found  # their unpaid first invoice stays as it is
     elif current:
         found = replace(found, replaces_invoice=True)
     if not wanted:
-        return _with_next_invoice(tx, config, replace(after, subscriptions=[]), found)
-    price = _price_of(tx, config, after, wanted)
-    renews_at = add_months(tx.now, MONTHS_IN[found.interval])
-    return replace(found, at_once=found.at_once + price, next_at=renews_at)
+        first = next_invoice(tx, config, replace(account, subscriptions=[]))
+        return _followed_by(found, *outlook.renewals(first.at, first.at)) if first else found
+    new = lifecycle.new_subscription(tx, tenant, [])
+    if new.anchor != tx.now and tenant.next_interval != "year":  # they have days in hand
+        resumed = replace(account, tenant=replace(tenant, own_subscription_id=new.id), subscriptions=[new])
+        return _within_period(tx, replace(outlook, account=resumed), found, wanted, 0)
+    (opening, *coming), recurring = outlook.renewals(tx.now, tx.now)
+    found = replace(found, at_once=found.at_once + opening.amount)
+    return _followed_by(found, coming, recurring, keeping=len(coming) if coming[1:] else 0)
 
 
 def _left_to_settle(tx: Tx, config: Config, subscription: Subscription) -> int:
@@ -160,22 +173,37 @@ def _left_to_settle(tx: Tx, config: Config, subscription: Subscription) -> int:
 
 
 def _within_period(
-    tx: Tx, config: Config, before: Account, after: Account, found: Forecast, unbilled_before: int
+    tx: Tx, outlook: Outlook, found: Forecast, had: Mapping[str, int], unbilled_before: int
 ) -> Forecast:
-    exposure, current = measure(tx, config, after), after.subscription
+    config, account = outlook.config, outlook.account
+    current, has, increase = account.subscription, _wanted(config, account), account.increase_invoice
     assert current
-    lines = [exposure.unbilled]
+    is_paid_early = (current.invoiced_until or 0) > current.period_end and account.early_renewal is None
+    if had != has:
+        lifecycle.withdraw_early_renewal(tx, account)
+    if increase and measure(tx, config, account, without=increase.id).to_invoice is None:
+        tx.change(Invoice, increase.id, withdrawn=True)
+    found, exposure = _voiding_withdrawn(tx, account.tenant.pubkey, found), measure(tx, config, account)
+    is_at_once, rate = exposure.needs_invoice(increase), period_rate(tx, config, account)
+    lines = [exposure.unbilled if is_at_once else exposure.left_to_settle]
     if config.mode.uses_stripe:
-        had, has = _wanted(config, before), _wanted(config, after)
-        prorated = [unbilled_before, *_prorations(config, after, had, has, exposure.period, tx.now)]
-        lines = prorated if abs(sum(prorated) - exposure.unbilled) <= len(prorated) else lines
-    rest = at_rate(period_rate(tx, config, after), *lines).total
-    if exposure.needs_invoice(after.increase_invoice):
-        found, rest = replace(found, at_once=rest), 0
-    if (current.invoiced_until or 0) > current.period_end and after.early_renewal is None:
-        return replace(found, next_at=current.period_end, next_amount=rest, rest_of_period=rest)  # paid early
-    found = _with_next_invoice(tx, config, after, found)
-    return replace(found, next_amount=(found.next_amount or 0) + rest, rest_of_period=rest)
+        prorated = [unbilled_before, *_prorations(config, account, had, has, exposure.period, tx.now)]
+        lines = prorated if abs(sum(prorated) - lines[0]) <= len(prorated) else lines
+    if is_at_once:
+        found, lines = replace(found, at_once=at_rate(rate, *lines).total), []
+    increases, lines = outlook.increases(exposure.period, lines, exposure.limit, rate)
+    coming, recurring = outlook.renewals(
+        current.period_end,
+        current.anchor if current.interval == outlook.interval else current.period_end,
+        rest=at_rate(rate, *lines).total,
+        paid=_paid_early(tx, current) if is_paid_early else None,
+    )
+    return _followed_by(found, [*increases, *coming], recurring, keeping=len(increases) + 1)
+
+
+def _paid_early(tx: Tx, current: Subscription) -> Charges:
+    period = Period.holding(current.period_end, current.anchor, current.interval)
+    return charges_for(current.id, period, periods.invoices_for(tx, current))
 
 
 def _prorations(

@@ -7,7 +7,7 @@ from functools import partial
 from caravel_billing.base.clock import DAY, HOUR, MINUTE, Interval, dates_in_words
 from caravel_billing.base.money import format_amount
 from caravel_billing.config import Config
-from caravel_billing.core.fair_bill import comparison, periods
+from caravel_billing.core.fair_bill import periods
 from caravel_billing.core.fair_bill.worth import WorthLine, period_at, total
 from caravel_billing.core.selling.arrears import next_window
 from caravel_billing.core.tenants.account import Account
@@ -50,7 +50,7 @@ def present_period(tx: Tx, config: Config, account: Account) -> PeriodStatement 
         return None
     invoices = periods.invoices_for(tx, subscription)
     lines = periods.worth_lines(tx, config, subscription, period, invoices) or []
-    charges = comparison.charges_for(subscription.id, period, invoices)
+    charges = periods.charges_of(tx, subscription, period, invoices)
     amounts = (total(lines), charges.net, charges.forgiven, charges.unpaid)
     return PeriodStatement(period.start, period.end, False, lines, *amounts, interval=period.interval)
 

@@ -36,7 +36,9 @@ def renewal_steps(config: Config, account: Account, current: Subscription) -> It
     is_invoiced = account.early_renewal or (current.invoiced_until or 0) > current.period_end
     # One who was restored has been told when their next invoice comes.
     renews = current.period_end != current.anchor and tenant.next_interval is None
-    if pays_by_hand and renews and account.is_paid_up and not is_invoiced:
+    # An add-on is in the record of service only from when it is granted until it is revoked.
+    is_recorded = {*tenant.granted_addons} == {*tenant.addons} & config.addons_by_id.keys()
+    if pays_by_hand and renews and account.is_paid_up and is_recorded and not is_invoiced:
         yield Step(
             f"invoice the renewal of {current.id}",
             writing(_invoice_early),

@@ -106,17 +106,12 @@ async def _replace(first: Invoice, context: PassContext) -> None:
     await withdrawals.void(first, context)
 
 
-def _begin(tx: Tx, config: Config, pubkey: str) -> None:
-    begin_with_renewal(tx, config, pubkey)
-    dunning.make_latecomer_pay_first(tx, config, pubkey)
-    account = load_account(tx, pubkey)
-    tenant, items = account.tenant, _items(config, account)
-    if not items:
-        return
+def new_subscription(tx: Tx, tenant: Tenant, items: list[dict[str, Any]]) -> Subscription:
+    """Not yet stored. For a tenant with days in hand, its first period is those days."""
     ends_at = add_months(tx.now, MONTHS_IN[tenant.interval])
     new = Subscription(
         tx.new_id("own_"),
-        pubkey,
+        tenant.pubkey,
         "active",
         items,
         ends_at,
@@ -130,6 +125,17 @@ def _begin(tx: Tx, config: Config, pubkey: str) -> None:
         new = replace(
             new, resumed_period_start=tenant.period_start, resumed_period_seconds=tenant.period_seconds
         )
+    return new
+
+
+def _begin(tx: Tx, config: Config, pubkey: str) -> None:
+    begin_with_renewal(tx, config, pubkey)
+    dunning.make_latecomer_pay_first(tx, config, pubkey)
+    account = load_account(tx, pubkey)
+    tenant, items = account.tenant, _items(config, account)
+    if not items:
+        return
+    new = new_subscription(tx, tenant, items)
     tx.add(new)
     resubscribing.count_subscription(tx, config, pubkey)
     tx.change(Tenant, pubkey, own_subscription_id=new.id, paid_until=None, burst_began_ms=None)
@@ -145,14 +151,14 @@ def _update(tx: Tx, config: Config, pubkey: str) -> None:
     current, items = account.subscription, _items(config, account)
     assert current
     if items:
-        _withdraw_early_renewal(tx, account)
+        withdraw_early_renewal(tx, account)
         tx.change(Subscription, current.id, items=items)
         tx.change(Tenant, pubkey, burst_began_ms=None, unbilled_unchecked=True)
     else:
         _end(tx, config, pubkey)
 
 
-def _withdraw_early_renewal(tx: Tx, account: Account) -> None:
+def withdraw_early_renewal(tx: Tx, account: Account) -> None:
     if early := account.early_renewal:
         tx.change(Invoice, early.id, withdrawn=True)
         tx.change(Subscription, early.subscription_id, invoiced_until=early.period_start)
@@ -162,7 +168,8 @@ def _end(tx: Tx, config: Config, pubkey: str) -> None:
     account = load_account(tx, pubkey)
     current, first = account.subscription, account.first_invoice
     assert current
-    _withdraw_early_renewal(tx, account)
+    withdraw_early_renewal(tx, account)
+    withdrawals.withdraw_increases(tx, pubkey)
     tx.change(Subscription, current.id, status="canceled", ended_at=tx.now, comparison_due=True)
     tx.change(Tenant, pubkey, own_subscription_id=None)
     note_new_period(tx, pubkey)

@@ -5,9 +5,10 @@ from functools import partial
 
 from caravel_billing.core.collection import quote_lookups
 from caravel_billing.core.invoices.mirror import change_invoice
-from caravel_billing.core.tenants.account import Account
+from caravel_billing.core.tenants.account import Account, load_account
 from caravel_billing.core.tenants.pass_context import PassContext, Step
 from caravel_billing.store.records import Invoice
+from caravel_billing.store.transaction import Tx
 
 
 def steps(account: Account, now: int) -> Iterator[Step]:
@@ -17,6 +18,14 @@ def steps(account: Account, now: int) -> Iterator[Step]:
     for invoice in account.invoices:
         if invoice.forgiven and not invoice.processing:  # sats that still come go to the balance
             yield Step(f"void invoice {invoice.id}, which is forgiven", partial(_void_now, invoice))
+
+
+def withdraw_increases(tx: Tx, pubkey: str) -> None:
+    """As their subscription is ended, and not for a debt. The comparison bills the hours that they had."""
+    account = load_account(tx, pubkey)
+    for invoice in account.invoices if account.tenant.suspended_at is None else ():
+        if (invoice.reason, invoice.subscription_id) == ("increase", account.tenant.subscription_id):
+            tx.change(Invoice, invoice.id, withdrawn=True)
 
 
 def is_collecting(account: Account, invoice: Invoice, now: int) -> bool:

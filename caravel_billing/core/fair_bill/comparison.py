@@ -27,6 +27,7 @@ class Charges:
     net: int = 0  # all that the tenant has paid or is yet to pay, our corrections included
     charged: int = 0  # in advance, and for increases
     forgiven: int = 0
+    free_rest: int = 0  # the part of that which comes of an earlier period that an admin forgave whole
     unpaid: int = 0
     lines: int = 0
     is_prepaid: bool = False  # an invoice opened it
@@ -142,6 +143,18 @@ def charges_for(subscription_id: str, period: Period, invoices: Sequence[Invoice
     return charges
 
 
+def carry_over(rest: Charges, earlier: Charges, worth: int, spent_credit: int) -> None:
+    """What was forgiven or refunded of a period that a suspension cut short is not billed with its rest.
+
+    A $30 period was worth $10 and $5 is refunded. That leaves $15 of credit, so the other days cost $15.
+    """
+    unused = earlier.charged - earlier.discounted(worth)
+    lost = min(earlier.forgiven, unused) - spent_credit - rest.free_rest
+    if lost > earlier.tolerance:
+        rest.charged = max(unused, rest.charged + lost)
+        rest.forgiven += lost
+
+
 def compare(worth: int, charges: Charges, *, credited: int, returned_to_coupons: int) -> Comparison:
     """What has gone back to a coupon is billed in money, or the tenant would have it twice."""
     worth = charges.discounted(worth)
@@ -188,6 +201,7 @@ def _add_forgiven_rest(
             free = half_up(share * sum(line.amount for line in bought))
             charges.charged += free
             charges.forgiven += free
+            charges.free_rest += free
             charges.lines += len(bought)
 
 

@@ -1,6 +1,6 @@
 """Bounded trust: how much of the present period is unbilled, and whether that is to be invoiced at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from caravel_billing.base.clock import dates_in_words
 from caravel_billing.base.tax_rate import TaxRate
@@ -25,6 +25,14 @@ class Exposure:
     unbilled: int  # by the period's end if nothing changes, with the relays that are pending
     to_invoice: InvoiceReason | None
     charges: comparison.Charges
+    worth: int  # of the whole period, as `unbilled` counts it
+    limit: int  # more than this is invoiced at once
+
+    @property
+    def left_to_settle(self) -> int:
+        """What the period's end will bill or credit, once it is paid for. Forgiven time earns no credit."""
+        paid = replace(self.charges, unpaid=0, is_exact=True)
+        return comparison.compare(self.worth, paid, credited=0, returned_to_coupons=0).difference
 
     def needs_invoice(self, latest: Invoice | None) -> bool:
         """Beside one that is open, only what is served can pass the limit again. An order waits its turn."""
@@ -46,13 +54,15 @@ def measure(tx: Tx, config: Config, account: Account, *, without: str | None = N
     subscription, period = account.subscription, period_at(account, tx.now)
     assert subscription and period
     invoices = [each for each in periods.invoices_for(tx, subscription) if each.id != without]
-    record, prices = load_service_record(tx, account.tenant), load_price_history(tx, config)
-    charges = comparison.charges_for(subscription.id, period, invoices)
+    # A relay on a trial or in prepaid time counts only once that is over, like one that is added then.
+    record, prices = load_service_record(tx, account.tenant).begun_by(tx.now), load_price_history(tx, config)
+    charges = periods.charges_of(tx, subscription, period, invoices)
     before = comparison.billed_before(record.known_since, subscription.id, period, invoices)
-    served, with_pending = (
-        charges.discounted(before + total(worth_of(prices, each, period))) - charges.net - charges.forgiven
+    worths = [
+        before + total(worth_of(prices, each, period))
         for each in (record, record.with_pending_served_from(tx.now, account.tenant.pending_addons))
-    )
+    ]
+    served, with_pending = (charges.discounted(worth) - charges.net - charges.forgiven for worth in worths)
     # The rest of an earlier period is billed at its end, against the credit that paying for it left.
     is_resumed = period.end == subscription.anchor
     limit = config.max_unbilled + charges.tolerance
@@ -71,7 +81,7 @@ def measure(tx: Tx, config: Config, account: Account, *, without: str | None = N
     elif with_pending > (charges.tolerance if must_prepay else limit):
         reason = "order"
     is_known = is_resumed or charges.is_prepaid or subscription.may_skip_invoices
-    return Exposure(period, is_known, with_pending, reason, charges)
+    return Exposure(period, is_known, with_pending, reason, charges, worths[-1], limit)
 
 
 def _carried_over(tx: Tx, account: Account) -> int:

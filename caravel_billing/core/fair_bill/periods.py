@@ -75,7 +75,6 @@ def standings(
         invoices = [
             replace(x, given_back=supposing.given_back) if x.id == supposing.id else x for x in invoices
         ]
-    refunds = tx.of_tenant(Reversal, tenant.pubkey) if any(each.taken_back for each in invoices) else []
     periods, since = comparison.periods_of(subscription, invoices), int(tx.setting(SINCE) or tx.now)
     fruitless = [each for each in tx.of_tenant(Order, tenant.pubkey) if each.state in ("failed", "canceled")]
     found, is_paused = [], subscription.collection_paused and subscription.ended_at is None
@@ -92,12 +91,34 @@ def standings(
         if closed is None or any((each.ended_at or 0) >= period.ended_at for each in orders):
             closed = _closed_again(closed, _closed(tx, config, subscription, period, invoices))
         if closed:
-            charges = comparison.charges_for(subscription.id, period, invoices)
+            charges = charges_of(tx, subscription, period, invoices)
             # An order that got no relay is promised to cost nothing, and its minutes can round to a cent.
             charges.is_exact = any(each.state == "failed" for each in orders)
-            spent = sum(each.spent_credit.get(closed.id, 0) for each in refunds if each.undone_at is None)
-            found.append(Standing(closed, charges, is_old, is_paused, spent))
+            found.append(Standing(closed, charges, is_old, is_paused, _spent_credit(tx, closed, invoices)))
     return found
+
+
+def charges_of(tx: Tx, subscription: Subscription, period: Period, invoices: Sequence[Invoice]) -> Charges:
+    """What its invoices hold, and for the rest of an earlier period what was forgiven of that one."""
+    charges = comparison.charges_for(subscription.id, period, invoices)
+    if period.priced_from == period.start:
+        return charges
+    cut_short = (
+        each
+        for each in tx.of_tenant(ClosedPeriod, subscription.tenant)
+        if period.priced_from <= each.start < each.ended_at <= period.start
+    )
+    closed = max(cut_short, key=lambda each: each.ended_at, default=None)
+    if closed and (earlier := tx.get(Subscription, closed.subscription_id)):
+        its_period = replace(period, start=closed.start, end=closed.end, ended_at=closed.ended_at)
+        its_charges = charges_of(tx, earlier, its_period, comparison.without_foreign_items(earlier, invoices))
+        comparison.carry_over(charges, its_charges, closed.worth, _spent_credit(tx, closed, invoices))
+    return charges
+
+
+def _spent_credit(tx: Tx, closed: ClosedPeriod, invoices: Sequence[Invoice]) -> int:
+    refunds = tx.of_tenant(Reversal, closed.tenant) if any(each.taken_back for each in invoices) else []
+    return sum(each.spent_credit.get(closed.id, 0) for each in refunds if each.undone_at is None)
 
 
 def _closed_again(stored: ClosedPeriod | None, fresh: ClosedPeriod | None) -> ClosedPeriod | None:

@@ -45,6 +45,10 @@ class ServiceRecord:
     def has_plan_at(self, plan: str, moment: int) -> bool:
         return any(span.plan == plan and span.since <= moment < span.until for span in self.spans)
 
+    def begun_by(self, moment: int) -> "ServiceRecord":
+        """Without what follows a trial or prepaid time that is still running then."""
+        return replace(self, spans=[span for span in self.spans if span.since <= moment])
+
     def unchanged_from(self, moment: int) -> "ServiceRecord":
         """As it would be if what was served then had stayed, and nothing had been added."""
         spans = [replace(span, until=FOREVER) for span in self.spans if span.since <= moment < span.until]

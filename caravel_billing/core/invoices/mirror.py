@@ -109,7 +109,7 @@ def save_invoice(tx: Tx, config: Config, old: Invoice | None, new: Invoice) -> N
         if line["reference"]:
             tx.change(Spending, line["reference"], invoice_id=new.id)
     if old is None or _what_is_kept(new) != _what_is_kept(old):
-        _ask_for_comparison(tx, new)
+        _ask_for_comparison(tx, new, was_given_back=old is not None and old.given_back > 0)
     follow_invoice(tx, config, old, new)
     before = old.status if old else "draft"
     if new.status == before:
@@ -278,9 +278,13 @@ def _what_is_kept(invoice: Invoice) -> tuple[object, ...]:
     )
 
 
-def _ask_for_comparison(tx: Tx, invoice: Invoice) -> None:
+def _ask_for_comparison(tx: Tx, invoice: Invoice, *, was_given_back: bool) -> None:
     """A renewal ends a period, and what becomes of an invoice changes what was kept for its periods."""
     ids = {invoice.subscription_id, *(line["subscription_id"] for line in invoice.lines)}
+    if was_given_back or invoice.given_back or invoice.status == "void":
+        # The rest of a period that a suspension cut short is on a later subscription.
+        resumed = (each for each in tx.of_tenant(r.Subscription, invoice.tenant) if each.resumed_period_start)
+        ids |= {each.id for each in resumed if (each.started_at or 0) >= invoice.created_at}
     for subscription_id in sorted(filter(None, ids)):
         tx.change(r.Subscription, subscription_id, comparison_due=True)
 

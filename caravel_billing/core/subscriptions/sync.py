@@ -110,9 +110,7 @@ def _steps_for_current(config: Config, account: Account, current: Subscription) 
         keep = partial(_keep, current)
         yield Step(f"keep {current.id}, as it was paid for before we could end it", keep)
     elif not items.is_needed(config, account.tenant, account.relays, current):
-        yield Step(
-            f"cancel {current.id}", partial(cancellation.cancel, current), resubscribing.may_end_at(account)
-        )
+        yield Step(f"cancel {current.id}", partial(_cancel, current), resubscribing.may_end_at(account))
     elif current.goes_monthly != (account.tenant.next_interval == "month"):
         yield Step(f"say whether {current.id} renews", partial(_set_goes_monthly, current))
     elif edits := edits_needed(config, account):
@@ -126,7 +124,14 @@ def _is_held_up(subscription: Subscription) -> bool:
 
 
 def _give_up(tx: Tx, _config: Config, pubkey: str) -> None:
+    withdrawals.withdraw_increases(tx, pubkey)
     cancellation.give_up(tx, pubkey)
+
+
+async def _cancel(subscription: Subscription, context: PassContext) -> None:
+    if context.account.increase_invoice:
+        await context.write(withdrawals.withdraw_increases, context.pubkey)
+    await cancellation.cancel(subscription, context)
 
 
 async def _set_goes_monthly(subscription: Subscription, context: PassContext) -> None:
