@@ -157,7 +157,7 @@ async def _judge_subscriptions(world, player, service, activities):
             _judge_free_start(world, player, service, period, charges[period], first)
             continue
         others = [each for other, its in charges.items() if other != period for each in its]
-        _judge_period(service, period, charges[period], player.refunds, others)
+        _judge_period(service, period, charges[period], player.refunds, others, _let_off(period, charges))
         paid_at = first["status_transitions"]["paid_at"] if first else period.start
         _judge_trust(world, service, period, charges[period], since=paid_at or period.end)
     _judge_time_outside(world, service, periods)
@@ -205,7 +205,14 @@ def _kept(charges):
     return sum((+by_invoice).values())
 
 
-def _judge_period(service, period, charges, refunds, others):
+def _let_off(period, charges):
+    """What was forgiven or given back of the earlier periods whose days this one resumes."""
+    if not (earlier := period.resumes):
+        return 0
+    return max(0, _sum(charges[earlier], "forgiven", "given back")) + _let_off(earlier, charges)
+
+
+def _judge_period(service, period, charges, refunds, others, let_off):
     """With nothing void or unpaid, it costs its worth, to within a cent for each line."""
     least, most = service.worth(period)
     forgiven, ended = (
@@ -218,8 +225,9 @@ def _judge_period(service, period, charges, refunds, others):
     floor = max(least - max(forgiven, 0) - back, min(least, paid) + unpaid)
     if refunded := {id for at, id, _, _ in refunds if at >= period.end} & {each.invoice for each in charges}:
         # An admin's refund leaves credit that was spent, as far as its invoice keeps that much.
-        kept_for_others = _net(each for each in others if each.invoice in refunded)
+        kept_for_others = max(0, _net(each for each in others if each.invoice in refunded))
         floor = max(-kept_for_others, least - max(forgiven, 0) - back)
+    floor = max(min(floor, 0), floor - let_off)
     # What was billed before a void stands, as far as it was earned; and a debt stands until it is paid.
     voided_at = max([period.end, *(each.voided_at for each in charges if each.state == "forgiven")])
     ceiling = max(0, most - forgiven, min(most, _sum(charges, "paid", "open", before=voided_at + 1)))
