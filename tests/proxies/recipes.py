@@ -1,6 +1,5 @@
 """Runs a recipe from examples/ on loopback, with its addresses, paths and certificates filled in."""
 
-import datetime
 import os
 import re
 import shutil
@@ -15,12 +14,10 @@ from pathlib import Path
 import anyio
 import httpx
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 from websockets.asyncio.client import connect
 
 from caravel_billing.sandbox.loopback import HOST, free_port
+from tests.certificates import write_certificate
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 BILLING, PIZZA, PASTA = "billing.example.com", "pizza.relays.example.com", "pasta.relays.example.com"
@@ -162,13 +159,4 @@ def _traefik(folder, ports):
 
 
 def _certificate(folder):
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
-    name, day = x509.Name.from_rfc4514_string("CN=test"), datetime.timedelta(days=1)
-    hosts = x509.SubjectAlternativeName([x509.DNSName(BILLING), x509.DNSName("*.relays.example.com")])
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
-    certificate = builder.add_extension(hosts, critical=False).sign(key, hashes.SHA256())
-    pem = serialization.Encoding.PEM
-    private = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    (folder / "privkey.pem").write_bytes(private)
-    (folder / "fullchain.pem").write_bytes(certificate.public_bytes(pem))
-    return folder / "fullchain.pem"
+    return write_certificate(folder, BILLING, "*.relays.example.com")
