@@ -14,6 +14,7 @@ from caravel_billing.core.credit import coupons, gifts
 from caravel_billing.core.invoices.reading import list_invoices
 from caravel_billing.core.selling import addons
 from caravel_billing.core.subscriptions.customers import portal_url
+from caravel_billing.gateways.payment_verifier import PaymentVerifier
 from caravel_billing.sandbox.dialects import DIALECTS
 from caravel_billing.sandbox.lightning import BEHAVIOURS
 from caravel_billing.sandbox.stripe.refusals import Refusal
@@ -279,7 +280,10 @@ class History:
 
     def _web_services(self):
         """Those of another daemon, as a person may act in the middle of this one's call."""
-        return replace(self.world.services, locks=NamedLocks())
+        world, verifier = self.world, self.world.services.verifier
+        if verifier._turns.locked():
+            verifier = PaymentVerifier(world.operator_wallet, world.clock)
+        return replace(world.services, locks=NamedLocks(), verifier=verifier)
 
     async def _pay_at_once(self, invoice):
         if self.has_own_books:
