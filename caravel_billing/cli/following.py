@@ -114,14 +114,16 @@ def parse_start(text: str) -> int | None:
 
 @contextmanager
 def ending_quietly() -> Iterator[None]:
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    stops = (signal.SIGTERM, signal.SIGINT)  # a shell's background job begins with SIGINT ignored
+    before = {stop: signal.signal(stop, signal.default_int_handler) for stop in stops}
     try:
         yield
     except (KeyboardInterrupt, BrokenPipeError):
         # Python would try again, as it exits, to write what is left in the buffer.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for stop, handler in before.items():
+            signal.signal(stop, handler)
 
 
 def follow(config: Config, consumer: Printer | Runner, cursor_path: Path | None, start: int | None) -> None:

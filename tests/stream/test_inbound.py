@@ -86,10 +86,10 @@ async def test_no_nostr_relays_are_caught_up_at_once(link):
 
 
 REFUSED = {
-    "not JSON": ("{", "Invalid JSON"),
+    "not JSON": ("{", "not valid JSON"),
     "not an object": ("[]", "object"),
-    "nested deeply": ("[" * 30_000, "Invalid JSON"),
-    "half a surrogate pair": (text(error="\ud800"), "Invalid JSON"),
+    "nested deeply": ("[" * 30_000, "not valid JSON"),
+    "half a surrogate pair": (text(error="\ud800"), "not valid JSON"),
     "unknown type": (text(type="delete_relay"), "type"),
     "seq as a boolean": (text(seq=True), "seq"),
     "negative seq": (text(seq=-1), "seq"),

@@ -128,7 +128,7 @@ def charges_for(subscription_id: str, period: Period, invoices: Sequence[Invoice
         corrections = [line for line in _lines(invoice) if line.reference == correction]
         corrected = sum(line.amount for line in corrections)
         if (own or corrected) and _took_effect(invoice):
-            if invoice.status == "void" and period.priced_from != period.start:
+            if _is_void(invoice) and period.priced_from != period.start:
                 # These days were paid for on an earlier invoice, and voiding only hands that credit back.
                 corrected -= max(0, min(corrected, invoice.credit_used))
             _add(charges, invoice, own, corrected)
@@ -218,7 +218,7 @@ def _add(charges: Charges, invoice: Invoice, own: list[Line], corrected: int) ->
     charges.lines += len(own)
     charges.is_prepaid |= bool(opening)
     _add_terms(charges, opening)
-    is_waived = invoice.status == "void" or (invoice.from_pause and invoice.status != "paid")
+    is_waived = _is_void(invoice) or (invoice.from_pause and invoice.status != "paid")
     # A correction can lower what its invoice charges. One that takes credit back is no new charge.
     charged = max(0, billed + min(0, corrected))
     if invoice.status == "draft" and not is_waived:  # we can still correct it
@@ -241,6 +241,11 @@ def _add(charges: Charges, invoice: Invoice, own: list[Line], corrected: int) ->
         charges.paid_shares[invoice.id] = Fraction(charged, total)
     else:
         charges.unpaid += max(0, charged - given_back)
+
+
+def _is_void(invoice: Invoice) -> bool:
+    """Or about to be: invoices that are forgiven together are voided one by one."""
+    return invoice.status == "void" or (invoice.forgiven and invoice.status != "paid")
 
 
 def _lines(invoice: Invoice) -> Iterator[Line]:

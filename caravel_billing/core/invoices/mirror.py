@@ -284,7 +284,8 @@ def _ask_for_comparison(tx: Tx, invoice: Invoice, *, was_given_back: bool) -> No
     if was_given_back or invoice.given_back or invoice.status == "void":
         # The rest of a period that a suspension cut short is on a later subscription.
         resumed = (each for each in tx.of_tenant(r.Subscription, invoice.tenant) if each.resumed_period_start)
-        ids |= {each.id for each in resumed if (each.started_at or 0) >= invoice.created_at}
+        corrected = {part for line in invoice.lines for part in (line["reference"] or "").split(":")}
+        ids |= {x.id for x in resumed if (x.started_at or 0) >= invoice.created_at or x.id in corrected}
     for subscription_id in sorted(filter(None, ids)):
         tx.change(r.Subscription, subscription_id, comparison_due=True)
 

@@ -114,6 +114,7 @@ async def open_fast_forward(stand_ins: StandIns, config: Config) -> AsyncIterato
         await db.write(_set_aside_safety_nets, Clock().now_ms() - clock.now_ms() + DAY * 1000)
         yield fast_forward
         await db.write(queue.release_all)
+        await fast_forward.settle()  # without a heartbeat, the daemon would find that it had been down
 
 
 def _set_aside_safety_nets(tx: Tx, span_ms: int) -> None:

@@ -159,7 +159,7 @@ async def test_bad_reports_are_refused_alone_and_a_repeat_counts_once(world):
     receipt = await world.db.write(store_reports, world.config, batch)
     assert (receipt.accepted, receipt.repeated) == (1, 1)
     for refused, word in zip(
-        receipt.refused, ["value", "relay", "meter", "future", "value", "dict"], strict=True
+        receipt.refused, ["value", "relay", "meter", "future", "value", "object"], strict=True
     ):
         assert word in refused.reason
     assert (await world.db.write(store_reports, world.config, [good | {"value": 9}])).repeated == 1

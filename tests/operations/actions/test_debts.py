@@ -7,6 +7,7 @@ from caravel_billing.base.errors import InvalidInput, Refused, Unavailable
 from caravel_billing.core.collection.quotes import manual_quote
 from caravel_billing.operations.actions.debts import CorrectBalance, Forgive, LiftDispute
 from caravel_billing.operations.actions.grace import Grace
+from caravel_billing.operations.invoice_actions import InvoiceActions
 from caravel_billing.store.records import Invoice
 from tests.core.dashboard.acting import MID_JUNE, paid_june_by_card, switch_off_at
 from tests.core.fair_bill.openings import (
@@ -176,6 +177,17 @@ async def test_a_debt_that_is_forgiven_during_grace_is_not_billed_with_the_next_
     assert "before 4 July 2027" in await says(world, Forgive(tenant, "Why"))
     await do(world, Forgive(tenant, "Why"))
     await assert_next_invoice(world, tenant, JULY + 3 * DAY, 2500)
+
+
+@WITH_OR_WITHOUT_STRIPE
+async def test_voiding_a_month_clears_the_days_of_grace_within_it_and_leaves_no_credit(world, mode):
+    tenant = await owing_june(world, 10)
+    await do(world, Grace(tenant, JUNE + 16 * DAY))
+    await world.advance_to(JUNE + 20 * DAY)
+    (june,) = (each for each in await world.stored(Invoice) if each.reason == "renewal")
+    await InvoiceActions(world.services, world.daemon.worker, "operator").void(june.id)
+    await world.advance(HOUR)
+    assert (await owed(world), await held(world, tenant)) == ([2500], 0)  # which begins a new month
 
 
 @WITH_OR_WITHOUT_STRIPE
