@@ -11,7 +11,15 @@ from fractions import Fraction
 from caravel_billing.store.credit_records import Balance
 from caravel_billing.store.records import Activity, Invoice, Payment, Quote
 from caravel_billing.store.usage_records import Statement, Use
-from tests.simulation.charges import AGAIN, Books, has_bounced, reference, units_per_sat
+from tests.simulation.charges import (
+    AGAIN,
+    Books,
+    has_bounced,
+    lines_of,
+    opens_a_period,
+    reference,
+    units_per_sat,
+)
 from tests.simulation.own_books import is_own
 from tests.simulation.selling import interval_of
 from tests.simulation.service import DAY, HOUR, Period, Service, months_after
@@ -189,7 +197,22 @@ def _periods(world, subscriptions, invoices, is_imported):
                     break
                 end = min(until, limit)  # before its start, if they left after it was billed early
                 periods.append(Period(since, end, until, until - since, since > start, id, None, months))
+        for since in _resumptions_billed(world, id, invoices) - set(anchors):
+            # It stayed paused for want of payment, so the period that was billed never ran.
+            until = months_after(since, months)
+            periods.append(Period(since, since, until, until - since, True, id, None, months))
     return periods
+
+
+def _resumptions_billed(world, subscription, invoices):
+    """The start of each period that Stripe billed when it was asked to resume on a new anchor."""
+    return {
+        line["period"]["start"]
+        for each in invoices
+        if each["billing_reason"] == "subscription_update" and subscription_of(each) == subscription
+        for line in lines_of(world, each)
+        if opens_a_period(line)
+    }
 
 
 def _sum(charges, *states, before=math.inf):
