@@ -154,6 +154,20 @@ async def test_a_coupon_that_paid_an_issued_invoice_gets_back_the_tax_too(world,
     assert (funds.coupons, funds.total, await reported_tax(world, FIRST_OF_JUNE)) == (1550, 1550, 300)
 
 
+async def test_a_coupon_gets_back_a_tax_that_was_added_in_stripe_too(world):
+    """June is $25 and $2.50 of tax, of which the coupon pays $22. Half of each comes back."""
+    tenant = await tenant_with(world, "growth", sats=0)
+    await world.gift(tenant, 3100)
+    theirs = world.stripe.call("POST", "/v1/tax_rates", display_name="GST", percentage=10, inclusive=False)
+    await world.in_dashboard("POST", await subscription_path(world, tenant), default_tax_rates=[theirs["id"]])
+    await world.advance_to(JUNE + DAY)
+    await world.coupon(tenant, 2200)
+    await world.gift(tenant, 550)
+    await switch_off_at(world, MID_JUNE)
+    funds = await world.funds(tenant)
+    assert (funds.coupons, funds.total) == (1100, 1375)
+
+
 @IN_ADVANCE
 @pytest.mark.parametrize(
     ("new", "paid", "by_rate"),

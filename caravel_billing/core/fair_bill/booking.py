@@ -55,19 +55,18 @@ def with_coupons_repaid(tx: Tx, config: Config, standing: Standing) -> Standing:
     for part in _coupon_parts(tx, charges) if credit else ():
         paid = part.amount * charges.paid_shares[part.invoice_id or ""]
         # A coupon that came after its invoice was issued has paid the tax too, and gets that back.
-        rate = charges.rate if part.kind == "payment" else None
-        if rate and not rate.included:
-            paid /= 1 + Fraction(rate.percent) / 100
+        if paid_tax := part.kind == "payment":
+            paid /= 1 + charges.tax_on_top
         due = half_up(credit * paid / max(Fraction(charges.kept), paid))
         before = returned.get(part.id) or _returned_by_first_version(tx, part)
         if due > before:
             more, occasion = due - before, f"{standing.closed.start}:{due}"
-            spending.return_unused(tx, part, more + (rate.on_top_of(more) if rate else 0), occasion)
-            note_tax_credit(tx, f"{part.id}:{occasion}", standing, more if rate else 0)
-            if part.kind == "payment" and (invoice := tx.get(Invoice, part.invoice_id)):
-                period = (standing.closed.start, standing.closed.end)
-                line = Line("Unused time, returned to the coupon that paid for it", -more, *period)
-                credit_notes.add_correction(tx, config, invoice, line.at_rate(rate), part.id)
+            period = (standing.closed.start, standing.closed.end)
+            line = charges.taxed(Line("Unused time, returned to the coupon that paid for it", -more, *period))
+            spending.return_unused(tx, part, more - line.tax if paid_tax else more, occasion)
+            if paid_tax and (invoice := tx.get(Invoice, part.invoice_id)):
+                note_tax_credit(tx, f"{part.id}:{occasion}", standing, more)
+                credit_notes.add_correction(tx, config, invoice, line, part.id)
         returned[part.id] = max(due, before)
     return replace(standing, closed=replace(standing.closed, returned=returned))
 

@@ -57,13 +57,20 @@ class Charges:
         """The installation's tax as this period bears it."""
         return self.own_rate if self.list_price else self.later_rate
 
+    @property
+    def tax_on_top(self) -> Fraction:
+        """As a share of the price, whoever added it."""
+        if rate := self.rate:
+            return Fraction() if rate.included else Fraction(rate.percent) / 100
+        taxed = self.list_price - self.discount
+        return Fraction(self.tax, taxed) if taxed else Fraction()
+
     def taxed(self, line: Line) -> Line:
         """At the rate that the period's own lines bore. If it had none, its invoice's rate will apply."""
         line = replace(line, tax_rates=self.tax_rates, keeps_tax=self.list_price > 0)
         if self.rate:
             return replace(line, keeps_tax=True).at_rate(self.rate)
-        taxed = self.list_price - self.discount
-        size = half_up(Fraction(abs(line.amount) * self.tax, taxed)) if taxed else 0
+        size = half_up(abs(line.amount) * self.tax_on_top)
         return replace(line, tax=size if line.amount > 0 else -size)
 
     def discounted(self, worth: int) -> int:
