@@ -126,6 +126,22 @@ async def test_credit_reaches_cash_though_its_answer_and_its_webhook_are_lost(wo
     assert (await world.funds(tenant)).cash == about(2500 - TEN_DAYS)
 
 
+async def test_credit_that_never_reached_stripe_pays_in_a_mode_that_starts_without_leaving(
+    world, monkeypatch
+):
+    async def lose_the_request(*_args, **_kwargs):
+        raise Unavailable("Stripe did not answer.")
+
+    monkeypatch.setattr(world.services.stripe, "add_credit", lose_the_request)
+    tenant = await world.add_tenant()
+    await world.gift(tenant, 3000)
+    await world.add_relay(tenant, "growth")
+    assert ((await world.funds(tenant)).cash, await world.subscriptions(tenant)) == (3000 - 2500, [])
+    await start(world, "advance")
+    (invoice,) = await world.stored(Invoice)
+    assert (invoice.status, (await world.funds(tenant)).total) == ("paid", 3000 - 2500)
+
+
 @pytest.mark.parametrize("mode", MODES)
 async def test_staying_after_all_bills_from_then(world, mode):
     await start(world, mode)

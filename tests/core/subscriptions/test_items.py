@@ -234,6 +234,18 @@ async def test_a_plan_that_names_its_price_uses_it(world):
     assert [item["price"]["id"] for item in (await world.subscription(tenant))["items"]["data"]] == [price]
 
 
+async def test_a_named_price_in_another_currency_is_never_collected_and_the_error_names_it(world):
+    terms = {"currency": "eur", "unit_amount": 700, "recurring": {"interval": "month"}}
+    price = world.stripe.call("POST", "/v1/prices", product_data={"name": "Basic"}, **terms)["id"]
+    await world.restart(plans(amount=700, stripe_price_id=price))
+    tenant = await world.add_tenant(wallet="ok", card=GOOD_CARD)
+    await world.add_relay(tenant)
+    await world.advance(HOUR)
+    assert (world.sats_received, world.paid_in_all) == (0, 0)
+    (error,) = (await world.failing_work()).values()
+    assert "prices are in billing.currency" in error
+
+
 async def test_a_changed_price_applies_from_the_next_renewal_without_proration(world):
     tenant, _ = await subscriber(world, card=GOOD_CARD)
     await world.add_relay(tenant)
