@@ -1,9 +1,13 @@
 """Invoices that are paid in some other way, statements that are held, and people who write to the robot."""
 
+import re
 import time
+from contextlib import suppress
 from random import Random
 
+from caravel_billing.base.errors import NotFound
 from caravel_billing.core.notices.questions import COMMANDS, receive_messages, start_listening
+from caravel_billing.core.tenants.sign_ins import spend_link
 from caravel_billing.gateways.messaging import IncomingMessage
 from caravel_billing.operations import statement_actions
 from caravel_billing.operations.invoice_actions import InvoiceActions
@@ -11,6 +15,7 @@ from caravel_billing.store.records import Invoice
 from caravel_billing.store.usage_records import Statement
 from tests.simulation.patient_worker import PatientWorker
 from tests.simulation.selling import theirs
+from tests.simulation.verdict import require
 from tests.world import pubkey_of
 
 SHARE = 0.3  # of the histories
@@ -26,8 +31,10 @@ class Errands:
     def __init__(self, history, seed):
         self.history, self.world, self.random = history, history.world, Random(f"errands {seed}")
         self.chance = CHANCE * bool(settings_for_errands(seed))
+        self._spent_links = set()
 
     async def maybe_act(self):
+        await self._follow_login_links()
         if self.random.random() < self.chance:
             kinds = [self.settle_by_hand, self.mark_paid_in_stripe, self.write_to_the_robot]
             kinds += [self.decide_on_a_statement] * 3 * bool(self.world.config.meters)
@@ -65,6 +72,16 @@ class Errands:
         message = IncomingMessage(f"message {len(self.history.story)}", sender, int(time.time()), text)
         await receive_messages(self.world.services, [message])
         return sender[:6], text
+
+    async def _follow_login_links(self):
+        world = self.world
+        for message in world.messenger.sent:
+            for token in re.findall(r"/login/(\w+)", message.text):
+                with suppress(NotFound):
+                    _, browser = await world.db.write(spend_link, world.config, token)
+                    is_right = browser.pubkey == message.recipient and token not in self._spent_links
+                    require(is_right, "a link signs its recipient in, once", token)
+                    self._spent_links.add(token)
 
     async def decide_on_a_statement(self, player):
         if not (

@@ -34,6 +34,7 @@ from tests.simulation.rare_stories import RARE_STORIES
 from tests.simulation.service import PriceList
 from tests.simulation.shared_account import SharedWorld
 from tests.simulation.tax_changes import TaxChanges
+from tests.simulation.upheavals import Upheavals
 from tests.world import BAD_CARD, GOOD_CARD, open_world, wallet_url
 
 CHANCES = {
@@ -162,6 +163,7 @@ class History:
         self.imports = Imports(self, seed)
         self.mode_changes = ModeChanges(self, seed)
         self.tax_changes = TaxChanges(self, seed)
+        self.upheavals = Upheavals(self, seed)
         if self.mode_changes.is_on or self.tax_changes.is_on:
             self.others.kinds = []
 
@@ -215,6 +217,7 @@ class History:
         self.others.finish()
         await self.mode_changes.finish()
         await self.offers.maybe_see_a_year_out(self)
+        await self.upheavals.maybe_see_a_year_of_usage()
         await world.advance(days=QUIET_DAYS)
         await invariants.come_to_rest(world, self.players)
 
@@ -298,7 +301,7 @@ class History:
         subscription = await self.world.subscription(player.pubkey)
         return subscription and subscription["items"]["data"][0]["current_period_end"]
 
-    async def _renews_soon_at(self, player):
+    async def renews_soon_at(self, player):
         """Waiting out every year would be slow."""
         renews_at = await self.renews_at(player)
         return renews_at if renews_at and renews_at < self.world.clock.now() + 70 * DAY else None
@@ -406,7 +409,7 @@ class History:
         await self.world.advance(3 * HOUR)
 
     async def pay_a_renewal_late(self, player):
-        if not player.is_reliable and (renews_at := await self._renews_soon_at(player)):
+        if not player.is_reliable and (renews_at := await self.renews_soon_at(player)):
             await self.remove_wallet(player)
             if not self.has_own_books:
                 await self.add_card(player, BAD_CARD)
@@ -455,7 +458,9 @@ class History:
 
     async def change_a_price(self, _player):
         plan = self.random.choice(("basic", "growth", *(["search"] * ("addons" in self.setup))))
-        amount = self.random.choice(LATER_PRICES[plan])
+        return await self.set_price(plan, self.random.choice(LATER_PRICES[plan]))
+
+    async def set_price(self, plan, amount):
         self.world.pass_without_billing(1)  # so that nothing else shares its second
         self.prices.change(now := self.world.clock.now(), plan, amount)
         await self.world.restart(catalog(self.setup, self.prices.at(now), self.offers))
@@ -463,7 +468,7 @@ class History:
         return plan, amount
 
     async def change_a_price_before_renewal(self, player):
-        if renews_at := await self._renews_soon_at(player):
+        if renews_at := await self.renews_soon_at(player):
             await self.world.advance_to(renews_at - 7 * DAY + self.random.choice((-HOUR, HOUR, 6 * DAY)))
         await self.do(self.change_a_price, player)
 
@@ -489,13 +494,13 @@ class History:
 
     async def await_renewal(self, player):
         """So that the next thing happens in the thick of one."""
-        if renews_at := await self._renews_soon_at(player):
+        if renews_at := await self.renews_soon_at(player):
             await self.world.advance_to(renews_at - 30)
             await self._act(WEIGHTS | {"outage": 20, "await_renewal": 0})
 
     async def be_down_at_a_renewal(self, player):
         """For long enough that Stripe finalises the invoice, and tries the card, by itself."""
-        if renews_at := await self._renews_soon_at(player):
+        if renews_at := await self.renews_soon_at(player):
             await self.world.advance_to(renews_at - 30)
             self.world.pass_without_billing(3 * HOUR)
             self.world.seen["restarts"] += 1

@@ -166,7 +166,7 @@ async def _the_subscription_equals_the_relays(world, tenant, service):
             for left_out in combinations(free, size)
         ), "the items are the active paid relays"
     for relay in relays:
-        status = "delinquent" if is_suspended and relay.plan in PAID_PLANS else "active"
+        status = "delinquent" if is_suspended and service.prices.listed.at(now).get(relay.plan) else "active"
         assert relay.status == (status if relay.switched_on else "inactive")
 
 

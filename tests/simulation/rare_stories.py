@@ -2,7 +2,8 @@
 
 from random import Random
 
-RARE_STORIES = {"imports": 0.05, "mode_changes": 0.05, "tax_changes": 0.04}  # and their shares
+# The share of histories that has each.
+RARE_STORIES = {"imports": 0.05, "mode_changes": 0.05, "tax_changes": 0.04, "upheavals": 0.05}
 
 
 def rare_story(seed):

@@ -51,6 +51,16 @@ async def test_the_guarantees_hold_across_a_change_of_mode(database_url, seed):
     assert "leaves the mode" in [each[2] for each in story]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "upheaval"),
+    [(20032, "be_down_for_weeks"), (20163, "make_a_plan_free"), (302, "lower_the_limit_on_statements")],
+)
+async def test_the_guarantees_hold_through_an_upheaval(database_url, seed, upheaval):
+    await run_history(seed, database_url, story := [])
+    assert upheaval in [each[2] for each in story if each[3]]
+
+
 async def test_a_seed_replays_its_history(sqlite_template, tmp_path):
     runs = []
     for name in ("first", "second"):
