@@ -33,6 +33,7 @@ async def check_orders(world, player, service):
     orders, activities = await theirs(world, Order, player), await theirs(world, Activity, player)
     relays = {relay.id: relay for relay in await theirs(world, Relay, player)}
     paid = await world.invoices(player.pubkey, "paid")
+    forgiven = [*player.promises, *await _voided_renewals(world, player)]
     for order in orders:
         is_processing = order.state == "pending_payment" and await world.invoices(player.pubkey, "open")
         awaits_restoring = (
@@ -46,10 +47,19 @@ async def check_orders(world, player, service):
             was_free |= any(service.prices.may_be_free(plan, order.paid_at) for plan in plans - {"free"})
             was_free |= service.trial[0] == order.relay and order.paid_at < service.trial[1]
             is_paid_up = any(each["created"] <= order.paid_at for each in paid)
-            is_paid_up |= any(forgiven <= order.paid_at < due for forgiven, due in player.promises)
+            is_paid_up |= any(since <= order.paid_at < due for since, due in forgiven)
             assert was_free or is_paid_up, "payment comes first"
     failed = sum(order.state == "failed" for order in orders)
     assert failed == sum(each.activity_type == "deprovision_relay" for each in activities)
+
+
+async def _voided_renewals(world, player):
+    """When the operator voided each, and when the period that this forgave ends."""
+    return [
+        (each["status_transitions"]["voided_at"], max(x["period"]["end"] for x in each["lines"]["data"]))
+        for each in await world.invoices(player.pubkey, "void")
+        if each["id"] in player.voided_by_hand and each["billing_reason"] == "subscription_cycle"
+    ]
 
 
 async def check_addon(world, player):
