@@ -41,6 +41,12 @@ async def create_once(
         raise
 
 
+def is_unanswered(tx: Tx, purpose: str) -> bool:
+    """A call was made for it, and `create_once` would repeat that one."""
+    intent = tx.get(Intent, purpose)
+    return intent is not None and intent.expires_at > tx.now
+
+
 def forget(tx: Tx, purpose: str) -> None:
     tx.remove(Intent, intents.c.purpose == purpose)
 

@@ -126,9 +126,11 @@ async def _book(standing: Standing, context: PassContext) -> None:
     drafts = (each for each in context.account.invoices if each.status == "draft" and not each.prepared)
     draft = next((each for each in drafts if each.subscription_id == closed.subscription_id), None)
     log.info("period_corrected", tenant=context.pubkey, period=closed.id, amount=amount)
-    if draft and draft.customer and _fits(line, draft):
+    # A change of the balance that got no answer may yet arrive, and only its own key keeps it to once.
+    is_under_way = await context.services.db.read(intents.is_unanswered, str(line.reference))
+    if draft and draft.customer and _fits(line, draft) and not is_under_way:
         await add_line(context, draft.customer, draft.id, line)
-    elif amount < 0 or standing.is_paused or standing.takes_credit_back:
+    elif is_under_way or amount < 0 or standing.is_paused or standing.takes_credit_back:
         await _change_balance(standing, line, context)
     else:
         create = partial(

@@ -1,8 +1,10 @@
 """Stories in which several things happen to one bill, with every amount worked out by hand."""
 
+from functools import partial
+
 import pytest
 
-from caravel_billing.base.clock import DAY, HOUR
+from caravel_billing.base.clock import DAY, HOUR, MINUTE
 from caravel_billing.operations.audit import audit
 from tests import stories
 from tests.core.fair_bill.openings import (
@@ -222,6 +224,45 @@ async def test_a_voided_invoice_that_took_back_unpaid_credit_is_not_made_again(w
     await world.in_dashboard("POST", f"/v1/invoices/{correction.id}/void")
     await pay_at(world, JULY + 2 * DAY)
     await assert_next_invoice(world, tenant, AUGUST, 2500)
+
+
+async def test_nor_is_it_made_again_where_a_part_of_the_period_was_paid(world):
+    tenant = await paid_once(world, "growth")
+    await pay_at(world, JUNE + DAY)
+    await two_more(world, tenant, JUNE + 3 * DAY)
+    await void(world, tenant)
+    await two_fewer(world, JUNE + 21 * DAY)
+    await world.advance(HOUR)
+    await down_until(world, JULY + DAY)  # Stripe takes $15 off July, for 9 days of two that were not paid
+    july, correction = await unpaid(world)
+    assert (july.amount_due, correction.amount_due) == (about(1000), about(1500))
+    await world.in_dashboard("POST", f"/v1/invoices/{correction.id}/void")
+    await pay_at(world, JULY + 2 * DAY)
+    await assert_next_invoice(world, tenant, AUGUST, 2500)
+
+
+@pytest.mark.config({"billing.grace": "90d"})
+async def test_credit_that_reaches_stripe_late_is_not_also_put_on_a_renewal(world):
+    tenant = await paid_once(world, "growth", "growth")
+    await world.advance_to(JUNE + 15 * DAY)
+    await world.switch_off("r1")
+    await world.advance_to(AUGUST - 90)
+    june, _july = await unpaid(world)
+    send, on_their_way = world.stripe_line.request_async, []
+
+    async def delay_credit(method, url, *rest, **more):
+        if method.upper() == "POST" and url.endswith("/balance_transactions"):
+            on_their_way.append(partial(send, method, url, *rest, **more))
+            raise world.stripe_line.cut()
+        return await send(method, url, *rest, **more)
+
+    world.stripe_line.request_async = delay_credit
+    await world.pay_from_link(june.id)  # which earns the $12.50 for half of June
+    await world.advance_to(AUGUST + 5 * MINUTE)
+    world.stripe_line.request_async = send
+    await on_their_way[0]()
+    await world.advance(HOUR)
+    assert (await owed(world), await held(world, tenant)) == ([2500, 2500], about(1250))
 
 
 # Large increases
