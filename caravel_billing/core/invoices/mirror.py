@@ -149,12 +149,10 @@ def _note_credit_notes(tx: Tx, config: Config, invoice: Invoice, noted: int) -> 
 
 def _is_from_pause(tx: Tx, remote: RemoteInvoice, old: Invoice | None) -> bool:
     """Stripe's pause looks like our own hold, so it is decided at first sight. Finalising ends it."""
-    if remote.status == "paid":
-        return old is None and bool(remote.from_pause)
-    if remote.status not in ("draft", "uncollectible") or remote.reference or not remote.subscription_id:
+    if remote.status in ("open", "void") or remote.reference or not remote.subscription_id:
         return False
     if old:
-        return old.from_pause
+        return old.from_pause and remote.status != "paid"
     if remote.from_pause is None:
         subscription = tx.get(r.Subscription, remote.subscription_id)
         return subscription is not None and subscription.collection_paused

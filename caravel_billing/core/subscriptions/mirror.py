@@ -109,6 +109,11 @@ def _take_interval(tx: Tx, tenant: Tenant, adopted: Subscription, *, is_ordered:
 
 
 async def save_subscription(context: PassContext, remote: RemoteSubscription) -> None:
+    was_paused = any(
+        each.id == remote.id and each.collection_paused for each in context.account.subscriptions
+    )
+    if was_paused and not remote.collection_paused:
+        await read_recent_invoices(context)  # while our copy can still tell that they are from the pause
     await context.write(store_subscription, context.config, context.pubkey, remote)
 
 

@@ -184,26 +184,24 @@ def invoice(body: Json, installation: str) -> RemoteInvoice:
 
 def _is_from_pause(body: Json) -> bool | None:
     """The pause may have ended since, so the marks that it leaves on an invoice count too."""
+    times, is_cycle = body["status_transitions"], body.get("billing_reason") == "subscription_cycle"
     if body["status"] == "uncollectible":
-        times = body["status_transitions"]
         waited = (times.get("marked_uncollectible_at") or 0) - (times.get("finalized_at") or 0)
-        return body.get("billing_reason") == "subscription_cycle" and 0 <= waited <= _AT_ONCE_SECONDS
+        return is_cycle and 0 <= waited <= _AT_ONCE_SECONDS
     of = dig(body, "parent", "subscription_details", "subscription")
+    if body["status"] == "paid":  # where credit covers it, Stripe has nothing to write off
+        if body["amount_due"] or not is_cycle:
+            return False
+        is_latest = isinstance(of, dict) and id_of(of.get("latest_invoice")) == body["id"]
+        if is_latest and dig(of, "pause_collection", "behavior") == "mark_uncollectible":
+            return True
+        # Outside a pause, Stripe leaves a draft for an hour. But billing finalises one at once too.
+        return None if (times.get("finalized_at") or 0) - body["created"] <= _AT_ONCE_SECONDS else False
     if not isinstance(of, dict):
         return None
-    if body["status"] == "paid":  # where credit covers it, Stripe has nothing to write off
-        is_latest = (
-            id_of(of.get("latest_invoice")) == body["id"]
-            and body.get("billing_reason") == "subscription_cycle"
-        )
-        return (
-            is_latest
-            and not body["amount_due"]
-            and dig(of, "pause_collection", "behavior") == "mark_uncollectible"
-        )
     is_kept_as_draft = not body.get("auto_advance") and not dig(body, "metadata", HELD)
     # Cancelling a subscription also stops its drafts from advancing.
-    is_renewal = body.get("billing_reason") == "subscription_cycle" and of["status"] not in ENDED
+    is_renewal = is_cycle and of["status"] not in ENDED
     return bool(of.get("pause_collection")) or (is_kept_as_draft and is_renewal)
 
 

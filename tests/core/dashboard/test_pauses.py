@@ -7,6 +7,7 @@ from tests.core.dashboard.acting import (
     ANY_WEBHOOKS,
     MID_JUNE,
     act,
+    heard,
     stripe_acts_at,
     subscription_path,
     switch_off_at,
@@ -59,6 +60,25 @@ async def test_a_renewal_from_a_pause_is_not_collected_though_the_pause_ended_un
     await world.restart()
     await world.advance(days=10)
     assert (await world.status("r0"), world.paid_in_all, await owed(world)) == ("active", 2500, [])
+
+
+@pytest.mark.parametrize("news", ["usual", "reversed", "gone"])
+@pytest.mark.parametrize(
+    ("ends_at", "july"), [(JULY + 2 * HOUR, 0), (JULY - HOUR, 2500)], ids=["after it", "before it"]
+)
+async def test_credit_pays_a_renewal_only_if_an_unseen_end_of_the_pause_came_first(
+    world, news, ends_at, july
+):
+    tenant, path = await paused_for_july(world, "mark_uncollectible")
+    credit = f"/v1/customers/{await world.customer(tenant)}/balance_transactions"
+    await world.in_dashboard("POST", credit, amount=-3000, currency="usd")
+    await world.advance_to(JULY - 2 * HOUR)
+    async with heard(world, news, restart=True):
+        world.pass_without_billing(ends_at - world.clock.now())
+        world.stripe.call("POST", path, pause_collection="")
+        world.pass_without_billing(4 * HOUR)
+    await world.advance_to(AUGUST + DAY)
+    assert await cost(world, tenant) + 3000 == 2500 + july + 2500
 
 
 @EACH_BEHAVIOUR
