@@ -158,6 +158,9 @@ def _reprice(tx: Tx, config: Config, pubkey: str) -> None:
     )
     next_at = _next_chance(history, record, account, tx.now + lead) - lead
     tx.change(Tenant, pubkey, old_prices=old_prices, reprice_at=None if is_settled else next_at)
+    if lead and old_prices != account.tenant.old_prices:
+        # If Stripe gets the price too late for the renewal, the rest of that period's worth is unbilled.
+        tx.change(Tenant, pubkey, unbilled_unchecked=True)
 
 
 def _plans_of(config: Config, account: Account) -> list[str]:

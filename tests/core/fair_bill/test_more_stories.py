@@ -407,6 +407,17 @@ async def test_a_new_price_applies_from_its_renewal_though_the_daemon_missed_it(
     assert await cost(world, tenant) == about(500 + 3 * price)
 
 
+async def test_a_rise_that_a_renewal_missed_is_invoiced_at_once_if_it_passes_the_limit(world):
+    """June renews at 4 * $25 and is worth 4 * $50. The limit is then $75."""
+    tenant = await tenant_with(world, *["growth"] * 4, card=GOOD_CARD)
+    await world.restart(plans(growth=5000))
+    await world.advance_to(JUNE - DAY)
+    await down_until(world, JUNE + HOUR)
+    assert await totals(world, tenant) == [10_000, 10_000, 10_000]
+    await world.advance_to(JULY + DAY)
+    assert await cost(world, tenant) == 10_000 + 2 * 20_000
+
+
 async def test_a_relay_switched_off_just_before_an_outage_is_not_paid_for_during_it(world):
     tenant = await tenant_with(world, "basic", "growth", card=GOOD_CARD)
     await world.advance_to(MAY + 10 * DAY)
