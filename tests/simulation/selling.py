@@ -3,6 +3,7 @@
 from caravel_billing.base.clock import DAY
 from caravel_billing.store.order_records import Order
 from caravel_billing.store.records import Activity, Invoice, Relay
+from tests.simulation.charges import lines_of
 
 PAID_PLANS = ("basic", "growth")
 
@@ -56,9 +57,10 @@ async def check_orders(world, player, service):
 async def _voided_renewals(world, player):
     """When the operator voided each, and when the period that this forgave ends."""
     return [
-        (each["status_transitions"]["voided_at"], max(x["period"]["end"] for x in each["lines"]["data"]))
+        (each["status_transitions"]["voided_at"], max(x["period"]["end"] for x in lines_of(world, each)))
         for each in await world.invoices(player.pubkey, "void")
-        if each["id"] in player.voided_by_hand and each["billing_reason"] == "subscription_cycle"
+        if each["id"] in player.voided_by_hand - player.forgiven
+        and each["billing_reason"] == "subscription_cycle"
     ]
 
 
