@@ -277,9 +277,9 @@ def _judge_period(service, period, charges, refunds, others, let_off):
 
 def _first_asked_at(world, invoice):
     """When its first round ended. Trouble on the operator's side puts that off until the next day's."""
-    latest = invoice["created"] + ROUND_SECONDS
-    if world.had_trouble(invoice["created"], latest):
-        latest = world.caught_up(world.caught_up(latest) + DAY + ROUND_SECONDS)
+    earliest, latest = invoice["created"], invoice["created"] + ROUND_SECONDS
+    while latest < (invoice["failed_at"] or world.clock.now()) and world.had_trouble(earliest, latest):
+        earliest, latest = earliest + DAY, world.caught_up(world.caught_up(latest) + DAY + ROUND_SECONDS)
     return min(invoice["failed_at"] or latest, latest)
 
 
