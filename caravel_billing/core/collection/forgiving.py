@@ -91,5 +91,7 @@ def _end_unpaid_subscription(tx: Tx, tenant: Tenant) -> None:
 def _lapsed(tx: Tx, account: Account) -> Invoice | None:
     """The first invoice for which they were suspended."""
     firsts = [each for each in tx.of_tenant(Invoice, account.tenant.pubkey) if each.reason == "first"]
-    last = max(firsts, key=lambda each: each.created_at, default=None)
+    # Several can be made in one second. Each replaces the one before, so the last outlives them.
+    ends = {each.id: each.ended_at or tx.now for each in tx.of_tenant(Subscription, account.tenant.pubkey)}
+    last = max(firsts, key=lambda x: (x.created_at, ends.get(x.subscription_id or "", 0)), default=None)
     return last if last and last.status != "paid" else None

@@ -18,13 +18,16 @@ from tests.core.fair_bill.openings import (
     JULY,
     JUNE,
     MAY,
+    PAYMENT_FIRST,
     about,
     assert_next_invoice,
+    down_until,
     held,
     owed,
     pay_at,
     plans,
     tenant_with,
+    totals,
     unpaid,
 )
 from tests.operations.actions.money import WITH_OR_WITHOUT_STRIPE, do, logged, says, the_audit_holds  # noqa: F401
@@ -65,6 +68,20 @@ async def test_a_first_invoice_is_forgiven_before_or_after_its_23_hours(world, m
     await world.advance_to(JUNE + hours * HOUR)
     await do(world, Forgive(tenant, "A friend"))
     await assert_next_invoice(world, tenant, due_at, 2500)
+
+
+@PAYMENT_FIRST
+async def test_the_first_invoice_that_lapsed_is_forgiven_and_not_those_that_it_replaced_at_once(world):
+    tenant = await tenant_with(world, "free", at=JUNE, wallet=None)
+    await world.change_plan("r0", "basic")
+    await world.advance_to(JUNE + 2 * DAY)
+    for name in ("g0", "g1", "g2"):
+        await world.commands.create_relay(tenant=tenant, subdomain=name, plan="growth", id=name)
+    await world.commands.resume(tenant)
+    await down_until(world, JUNE + 4 * DAY)  # the orders expire one by one, each with its invoice
+    assert sorted(await totals(world, tenant)) == [500, 500, 3000, 5500, 8000]
+    await world.advance(2 * DAY)
+    assert "Forgives $5.00" in await says(world, Forgive(tenant, "A friend"))
 
 
 @WITH_OR_WITHOUT_STRIPE
