@@ -40,7 +40,7 @@ class Charges:
     own_rate: TaxRate | None = None  # where those lines bore the installation's tax
     later_rate: TaxRate | None = None  # that of its increases and corrections
     was_paid_back: bool = False  # by a refund, a dispute or a credit note, after it was paid
-    kept_for_others: int = 0  # of its paid invoices, for the other things that they billed
+    kept_for_others: dict[str, int] = field(default_factory=dict)  # what else each paid invoice billed
     paid_shares: dict[str, Fraction] = field(default_factory=dict)  # how much of each paid invoice is for it
 
     @property
@@ -261,7 +261,7 @@ def _add(charges: Charges, invoice: Invoice, own: list[Line], corrected: int) ->
     if invoice.status == "paid":
         charges.was_paid_back |= given_back > 0
         others = Fraction((total - billed - corrected) * max(0, with_tax - invoice.given_back), with_tax)
-        charges.kept_for_others += max(0, half_up(others))
+        charges.kept_for_others[invoice.id] = max(0, half_up(others))
         charges.paid_shares[invoice.id] = Fraction(charged, total)
     else:
         charges.unpaid += max(0, charged - given_back)

@@ -1,5 +1,6 @@
 """A subscription's ended periods: the worth of each, beside what its invoices billed."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 
@@ -28,12 +29,13 @@ class Standing:
     charges: Charges
     is_old: bool  # it ended under version 0.1.0, so at most its unused time is credited
     is_paused: bool  # collection is, so no increase is billed meanwhile
-    spent_credit: int = 0  # that they had spent before an admin's refund, which therefore leaves it to them
+    spent_credit: Counter[str]  # before an admin's refund, which therefore leaves it to them; by invoice
 
     @property
     def credit_left(self) -> int:
-        """The `spent_credit` that they keep: at most what we still hold of the invoices that paid for it."""
-        return min(self.spent_credit, max(0, self.charges.kept + self.charges.kept_for_others))
+        """The `spent_credit` that they keep: at most what we hold for the period or of those invoices."""
+        for_others = sum(self.charges.kept_for_others.get(each, 0) for each in self.spent_credit)
+        return min(self.spent_credit.total(), max(0, self.charges.kept + for_others))
 
     @property
     def comparison(self) -> Comparison:
@@ -105,13 +107,17 @@ def charges_of(tx: Tx, subscription: Subscription, period: Period, invoices: Seq
     if closed and (earlier := tx.get(Subscription, closed.subscription_id)):
         its_period = replace(period, start=closed.start, end=closed.end, ended_at=closed.ended_at)
         its_charges = charges_of(tx, earlier, its_period, comparison.without_foreign_items(earlier, invoices))
-        comparison.carry_over(charges, its_charges, closed.worth, _spent_credit(tx, closed, invoices))
+        comparison.carry_over(charges, its_charges, closed.worth, _spent_credit(tx, closed, invoices).total())
     return charges
 
 
-def _spent_credit(tx: Tx, closed: ClosedPeriod, invoices: Sequence[Invoice]) -> int:
+def _spent_credit(tx: Tx, closed: ClosedPeriod, invoices: Sequence[Invoice]) -> Counter[str]:
     refunds = tx.of_tenant(Reversal, closed.tenant) if any(each.taken_back for each in invoices) else []
-    return sum(each.spent_credit.get(closed.id, 0) for each in refunds if each.undone_at is None)
+    spent = Counter[str]()
+    for refund in refunds:
+        if refund.undone_at is None and closed.id in refund.spent_credit:
+            spent[refund.invoice_id] += refund.spent_credit[closed.id]
+    return spent
 
 
 def _closed_again(stored: ClosedPeriod | None, fresh: ClosedPeriod | None) -> ClosedPeriod | None:

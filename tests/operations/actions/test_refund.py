@@ -195,6 +195,18 @@ async def test_a_chargeback_takes_back_a_refund_to_the_balance_until_it_is_won(w
     assert (await held(world, tenant), await notes(world)) == (2500, [-2500])
 
 
+async def test_a_chargeback_takes_back_credit_that_a_refund_left_though_a_renewal_had_spent_it(world):
+    tenant = await tenant_with(world, "growth", "growth", card=GOOD_CARD)
+    (may,) = await world.charges(tenant)
+    await world.advance_to(JUNE - 31 * DAY // 2)
+    await world.switch_off("r1")  # so June's invoice is $25, less $12.50 for May
+    await world.advance_to(MID_JUNE)
+    await refund(world, 1000, "outside")
+    world.stripe.dispute(may["id"])
+    await world.advance(HOUR)  # they have paid $12.50 for June, and were served half of it
+    assert (await held(world, tenant), await owed(world)) == (about(0), [])
+
+
 @pytest.mark.parametrize("lost", ["before", "after"])
 async def test_a_refund_whose_request_or_answer_is_lost_is_made_once_days_later(world, lost):
     await paid_june_by_card(world)
