@@ -7,6 +7,7 @@ from functools import partial
 
 import structlog
 
+from caravel_billing.base.clock import HOUR
 from caravel_billing.base.errors import Refused
 from caravel_billing.config import Config
 from caravel_billing.core.collection import (
@@ -40,7 +41,9 @@ def holding_steps(account: Account) -> Iterator[Step]:
     """Holds each of Stripe's invoices, so that Stripe does not charge the card while a wallet is paying."""
     for invoice in account.invoices:
         if invoice.status == "draft" and invoice.reason != "manual":
-            yield from _draft_steps(account, invoice)
+            # One that we made may still await its line. Finalising it would only have another made.
+            due_at = 0 if invoice.lines or invoice.withdrawn else invoice.created_at + HOUR
+            yield from (replace(step, due_at=due_at) for step in _draft_steps(account, invoice))
         elif invoice.status == "open" and not invoice.held and not invoice.processing:
             yield Step(f"hold invoice {invoice.id}", partial(_hold, invoice))
 

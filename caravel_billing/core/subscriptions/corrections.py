@@ -15,7 +15,7 @@ from caravel_billing.core.fair_bill.periods import Standing
 from caravel_billing.core.invoices.mirror import read_invoices
 from caravel_billing.core.invoices.saving import save_invoice
 from caravel_billing.core.subscriptions import customers, mirror
-from caravel_billing.core.subscriptions.drafts import add_line, own_draft
+from caravel_billing.core.subscriptions.drafts import add_line, line_purpose, own_draft
 from caravel_billing.core.tenants.account import Account, get_tenant
 from caravel_billing.core.tenants.pass_context import PassContext, Step
 from caravel_billing.core.tenants.tax_terms import rate_for
@@ -126,11 +126,11 @@ async def _book(standing: Standing, context: PassContext) -> None:
     drafts = (each for each in context.account.invoices if each.status == "draft" and not each.prepared)
     draft = next((each for each in drafts if each.subscription_id == closed.subscription_id), None)
     log.info("period_corrected", tenant=context.pubkey, period=closed.id, amount=amount)
-    # A change of the balance that got no answer may yet arrive, and only its own key keeps it to once.
-    is_under_way = await context.services.db.read(intents.is_unanswered, str(line.reference))
-    if draft and draft.customer and _fits(line, draft) and not is_under_way:
+    if await _repeat_unanswered(standing, line, context):
+        return
+    if draft and draft.customer and _fits(line, draft):
         await add_line(context, draft.customer, draft.id, line)
-    elif is_under_way or amount < 0 or standing.is_paused or standing.takes_credit_back:
+    elif amount < 0 or standing.is_paused or standing.takes_credit_back:
         await _change_balance(standing, line, context)
     else:
         create = partial(
@@ -140,6 +140,20 @@ async def _book(standing: Standing, context: PassContext) -> None:
             line = line.at_rate(rate_for(context.config, context.tenant))
         made = await customers.with_customer(context.services, context.pubkey, create)
         await add_line(context, made.customer_id, made.id, line)
+
+
+async def _repeat_unanswered(standing: Standing, line: Line, context: PassContext) -> bool:
+    """A request that got no answer may yet arrive, so the correction must not take another way as well."""
+    read = context.services.db.read
+    if await read(intents.is_unanswered, str(line.reference)):
+        await _change_balance(standing, line, context)
+        return True
+    for draft in (each for each in context.account.invoices if each.status == "draft"):
+        is_on_its_way = await read(intents.is_unanswered, line_purpose(draft.id, line))
+        if is_on_its_way and draft.customer:
+            await add_line(context, draft.customer, draft.id, line)
+            return True
+    return False
 
 
 def _fits(line: Line, draft: Invoice) -> bool:

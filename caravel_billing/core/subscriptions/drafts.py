@@ -33,6 +33,11 @@ async def own_draft(
     return draft
 
 
+def line_purpose(invoice_id: str, line: Line) -> str:
+    """Names the intent that is stored while the line is being added."""
+    return f"{invoice_id}:{line.reference}"
+
+
 async def add_line(context: PassContext, customer_id: str, invoice_id: str, line: Line) -> None:
     """A repeat after a lost answer sends the amount that was first meant, as its key demands."""
     line = await with_rate_id(context.services, line)
@@ -41,7 +46,7 @@ async def add_line(context: PassContext, customer_id: str, invoice_id: str, line
         meant = replace(line, amount=amount, description=description)
         await context.services.stripe.add_line(customer_id, invoice_id, meant, key=key, discountable=False)
 
-    purpose = f"{invoice_id}:{line.reference}"
+    purpose = line_purpose(invoice_id, line)
     await intents.create_once(context, purpose, {"amount": line.amount, "description": line.description}, add)
     await context.write(intents.forget, purpose)
     await read_invoice(context, invoice_id)
