@@ -2,10 +2,10 @@
 
 from caravel_billing.base.clock import DAY, HOUR
 from caravel_billing.config import Config
-from caravel_billing.core.fair_bill.first_renewal import LEAD_SECONDS
 from caravel_billing.core.fair_bill.wanted import has_a_price
 from caravel_billing.core.tenants.account import Account, chosen_addons
 from caravel_billing.store.records import FOR_AN_INCREASE, Invoice, SuspensionCause, Tenant
+from caravel_billing.store.records.subscription import LEAD_SECONDS
 
 FIRST_INVOICE_SECONDS = 23 * HOUR  # Stripe's own limit for an incomplete subscription
 

@@ -1,13 +1,12 @@
 """An imported customer, or a newcomer who was given grace, gets a renewal in place of a first invoice."""
 
-from caravel_billing.base.clock import MINUTE, MONTHS_IN, add_months
+from caravel_billing.base.clock import MONTHS_IN, add_months
 from caravel_billing.config import Config
 from caravel_billing.core.fair_bill.wanted import is_billed
 from caravel_billing.core.tenants.account import get_tenant, load_relays
 from caravel_billing.store.records import Invoice, Tenant
+from caravel_billing.store.records.subscription import LEAD_SECONDS
 from caravel_billing.store.transaction import Tx
-
-LEAD_SECONDS = 2 * MINUTE  # from such a subscription to its first renewal
 
 
 def begin_with_renewal(tx: Tx, config: Config, pubkey: str) -> None:

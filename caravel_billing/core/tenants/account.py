@@ -75,9 +75,10 @@ class Account:
         subscription = self.subscription
         unsettled = (each for each in (*self.invoices, *self.bounced) if each is not self.early_renewal)
         unpaid = any(each.reason in r.FOR_A_PERIOD for each in unsettled)
+        if subscription is None or subscription.ended_at is not None or subscription.awaits_first_renewal:
+            return False
         first = self.first_invoice
-        has_begun = first.status == "paid" if first else subscription and subscription.status == "active"
-        return bool(subscription and subscription.ended_at is None and has_begun and not unpaid)
+        return (first.status == "paid" if first else subscription.status == "active") and not unpaid
 
     @property
     def must_change_interval(self) -> bool:

@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from caravel_billing.base.clock import Interval
+from caravel_billing.base.clock import MINUTE, Interval
 from caravel_billing.store.schema import index, table
+
+LEAD_SECONDS = 2 * MINUTE  # to the first renewal, where that takes the place of a first invoice
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +35,12 @@ class Subscription:
     own_tax: str | None = None  # the key of the installation's rate, where Stripe has it as a default
     has_foreign_tax: bool = False  # someone has given it tax in Stripe
     tax_tried_at: int | None = None  # when we last looked for a renewal at which to change its tax
+
+    @property
+    def awaits_first_renewal(self) -> bool:
+        """It began with no invoice, and on no days that were paid for."""
+        start = self.resumed_period_start
+        return start is not None and self.period_end - start <= LEAD_SECONDS
 
     @property
     def may_skip_invoices(self) -> bool:

@@ -82,6 +82,18 @@ async def test_a_relay_that_they_add_is_an_order_with_no_trial(world, mode):
     assert await world.status("r0") == "active"
 
 
+@IN_ADVANCE
+@PAYMENT_FIRST
+async def test_an_order_in_the_minutes_before_their_first_invoice_waits_for_its_payment(world, mode):
+    tenant = await imported(world, JUNE, wallet=None)
+    await world.advance_to(JUNE + 30)
+    added = await world.add_relay(tenant)
+    await world.advance(HOUR)
+    assert (sum(await owed(world)), await world.status(added)) == (1000, "pending")
+    await pay_at(world, JUNE + 2 * HOUR)
+    assert await world.status(added) == "active"
+
+
 @ALL_MODES
 async def test_switching_off_costs_nothing_and_earns_nothing(world, mode):
     tenant = await imported(world, JUNE)
