@@ -22,6 +22,7 @@ from caravel_billing.store.transaction import Tx
 MAX_TRIES = 5
 RESTING = "its issuer has asked us not to try it again"
 NOT_CHARGED = "it could not be charged"
+_BOUNCED = "a debit from that account has failed"
 _DO_NOT_RETRY = "do_not_retry"  # the stored reason of an attempt after which its card rests
 
 
@@ -38,9 +39,15 @@ def _resting_cards(tx: Tx, pubkey: str) -> dict[str | None, str]:
     disputes = [each for each in tx.of_tenant(Reversal, pubkey) if each.kind == "dispute"]
     return {
         **{each.target: RESTING for each in declined},
-        **{each.failed_debit: "a debit from that account has failed" for each in bounced},
+        **{each.failed_debit: _BOUNCED for each in bounced},
         **{each.card_id: "a charge on it was disputed" for each in disputes if each.undone_at is None},
     }
+
+
+async def _why_resting(services: Services, pubkey: str, card: Card) -> str | None:
+    if why := (await services.db.read(_resting_cards, pubkey)).get(card.id):
+        return why
+    return _BOUNCED if await services.stripe.has_bounced(card) else None
 
 
 async def begin(context: PassContext, invoice: Invoice) -> bool:
@@ -48,7 +55,7 @@ async def begin(context: PassContext, invoice: Invoice) -> bool:
     card = chosen_card(await context.services.stripe.cards(invoice.customer)) if invoice.customer else None
     if card is None:
         return False
-    if why := (await context.services.db.read(_resting_cards, context.pubkey)).get(card.id):
+    if why := await _why_resting(context.services, context.pubkey, card):
         await context.write(Tx.change, Invoice, invoice.id, card_failure=why)
         return False
     read = context.services.db.read
@@ -79,8 +86,8 @@ async def adopt_newest_card(services: Services, tenant: Tenant, *, key: str) -> 
     cards = await services.stripe.cards(customer_id) if customer_id else []
     if not (customer_id and cards) or cards[0].id == tenant.newest_card_id:
         return
-    resting = await services.db.read(_resting_cards, tenant.pubkey)
-    if not any(card.is_default and card.id not in resting for card in cards):
+    default = next((card for card in cards if card.is_default), None)
+    if default is None or await _why_resting(services, tenant.pubkey, default):
         with suppress(StripeRefused):  # it has been removed again
             await services.stripe.set_default_card(customer_id, cards[0].id, key=key)
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from typing import TYPE_CHECKING
 
-from caravel_billing.gateways.stripe.calls import Json, StripeCalls
-from caravel_billing.gateways.stripe.parsing import dig, id_of
+from caravel_billing.gateways.stripe.calls import Json, KeyLacksRight, StripeCalls
+from caravel_billing.gateways.stripe.parsing import ANSWER_AT_ONCE, dig, id_of
 from caravel_billing.gateways.stripe.values import Card, Charge, StripeNotFound
 
 if TYPE_CHECKING:
@@ -68,6 +68,16 @@ class StripeCards:
         except StripeNotFound:
             return []
         return [_charge(each, invoice_ids.get(id_of(each.get("payment_intent")))) for each in listed]
+
+    async def has_bounced(self, card: Card) -> bool:
+        """It is a bank account from which a debit has failed. An invoice forgets that once it is paid."""
+        if card.exp_year or card.brand in ANSWER_AT_ONCE:
+            return False
+        try:
+            listed = await self.calls.all("/v1/charges", {"customer": card.customer_id})
+        except (StripeNotFound, KeyLacksRight):  # collecting needs no right to read charges
+            return False
+        return any((x["status"], id_of(x.get("payment_method"))) == ("failed", card.id) for x in listed)
 
     async def _invoice_ids_by_intent(self, customer_id: str) -> dict[str, str]:
         """A charge does not name its invoice, but both name the payment intent."""

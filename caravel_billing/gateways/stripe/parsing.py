@@ -33,7 +33,7 @@ _REASONS: dict[str | None, Literal["first", "renewal", "adjustment", "manual"]] 
 _SUBJECTS = {"refund": "charge", "dispute": "charge", "credit_note": "invoice"}
 _AT_ONCE_SECONDS = 5
 # Payment methods that answer at once, so their failure is a decline. Any other is taken for a bank debit.
-_ANSWER_AT_ONCE = frozenset({"amazon_pay", "card", "cashapp", "klarna", "link", "paypal", "revolut_pay"})
+ANSWER_AT_ONCE = frozenset({"amazon_pay", "card", "cashapp", "klarna", "link", "paypal", "revolut_pay"})
 
 
 def dig(value: Any, *path: str) -> Any:
@@ -210,7 +210,7 @@ def _failed_debit(payments: Sequence[Json]) -> str | None:
         dig(each, "payment", "payment_intent", "last_payment_error", "payment_method") for each in payments
     )
     return next(
-        (method["id"] for method in failed if method and method.get("type") not in _ANSWER_AT_ONCE), None
+        (method["id"] for method in failed if method and method.get("type") not in ANSWER_AT_ONCE), None
     )
 
 

@@ -77,6 +77,17 @@ async def test_a_period_whose_debit_fails_is_paid_for_once(world, invoice, means
     assert (await cost(world, tenant) - before, await debits(world, tenant)) == (5000, ["failed"])
 
 
+async def test_an_account_rests_though_its_invoice_was_paid_before_billing_heard_of_the_failure(world):
+    tenant = await tenant_with(world, "growth", card=GOOD_CARD)
+    await world.add_card(tenant, EMPTY_ACCOUNT)
+    await world.advance_to(FAILS_AT - HOUR)
+    world.pass_without_billing(2 * HOUR)
+    (renewal,) = await world.invoices(tenant, "open")
+    world.stripe.pay_hosted_invoice(renewal["id"])
+    await world.advance_to(JULY + DAY)
+    assert (await debits(world, tenant), await owed(world)) == (["failed"], [2500])
+
+
 @EITHER_INVOICE
 async def test_unused_days_are_credited_once_the_failed_debit_is_made_good(world, invoice):
     tenant, _ = await bounced_in_june(world, invoice)
