@@ -20,7 +20,16 @@ from caravel_billing.store.transaction import Tx
 
 def steps(account: Account) -> Iterator[Step]:
     for invoice in account.bounced:
-        yield Step(f"replace invoice {invoice.id}, whose debit failed", partial(_replace, invoice))
+        if not _awaits_resumption(account, invoice):
+            yield Step(f"replace invoice {invoice.id}, whose debit failed", partial(_replace, invoice))
+
+
+def _awaits_resumption(account: Account, bounced: Invoice) -> bool:
+    """A suspended tenant's first invoice takes its subscription with it, and a paused one is left alone."""
+    current = account.subscription
+    return (
+        bounced.opens_subscription_of(account.tenant) and current is not None and current.status == "paused"
+    )
 
 
 async def _replace(bounced: Invoice, context: PassContext) -> None:
@@ -29,6 +38,8 @@ async def _replace(bounced: Invoice, context: PassContext) -> None:
         return
     await mirror.read_subscription(context, str(bounced.subscription_id))
     account, lines = context.account, lines_to_repeat(bounced)
+    if _awaits_resumption(account, bounced):
+        return
     is_served = account.tenant.suspended_at is None and deadlines.is_served_on_trust(context.config, account)
     only_asked = bounced.opens_subscription_of(account.tenant) and not is_served
     live = {each.id for each in account.subscriptions if each.ended_at is None}

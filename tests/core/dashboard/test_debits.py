@@ -3,7 +3,7 @@
 import pytest
 
 from caravel_billing.base.clock import DAY, HOUR
-from tests.core.dashboard.acting import ANY_WEBHOOKS, stripe_acts_at, switch_off_at
+from tests.core.dashboard.acting import ANY_WEBHOOKS, stripe_acts_at, subscription_path, switch_off_at
 from tests.core.fair_bill.openings import (
     JULY,
     JUNE,
@@ -86,6 +86,23 @@ async def test_an_account_rests_though_its_invoice_was_paid_before_billing_heard
     world.stripe.pay_hosted_invoice(renewal["id"])
     await world.advance_to(JULY + DAY)
     assert (await debits(world, tenant), await owed(world)) == (["failed"], [2500])
+
+
+async def test_a_paused_subscription_is_left_alone_when_its_first_debit_fails(world):
+    tenant = await tenant_with(world, "growth", at=JUNE, card=EMPTY_ACCOUNT)
+    path = await subscription_path(world, tenant)
+    await world.advance_to(JUNE + 3 * DAY)
+    await world.in_dashboard("POST", f"{path}/pause")
+    await world.advance_to(JUNE + 10 * DAY)
+    assert (await world.status("r0"), (await world.subscription(tenant))["status"]) == (
+        "delinquent",
+        "paused",
+    )
+    await world.add_card(tenant)
+    await world.in_dashboard("POST", f"{path}/resume")
+    await world.advance(DAY)
+    assert (await world.status("r0"), await owed(world)) == ("active", [])
+    assert await cost(world, tenant) == about(250 + 2500)  # three days, and the month that begins now
 
 
 @EITHER_INVOICE
