@@ -33,9 +33,11 @@ class Standing:
 
     @property
     def credit_left(self) -> int:
-        """The `spent_credit` that they keep: at most what we hold for the period or of those invoices."""
-        for_others = sum(self.charges.kept_for_others.get(each, 0) for each in self.spent_credit)
-        return min(self.spent_credit.total(), max(0, self.charges.kept + for_others))
+        """The `spent_credit` that they keep: with the period's other credit, at most what we still hold."""
+        charges = self.charges
+        for_service = min(charges.kept, charges.discounted(self.closed.worth))
+        for_others = sum(charges.kept_for_others.get(each, 0) for each in self.spent_credit)
+        return min(self.spent_credit.total(), max(0, for_service + for_others))
 
     @property
     def comparison(self) -> Comparison:

@@ -26,16 +26,20 @@ class CreditEffect:
 
 def effect_on_credit(tx: Tx, config: Config, invoice: Invoice, amount: int) -> CreditEffect:
     funds, effect = read_funds(tx, invoice.tenant), CreditEffect()
+    in_hand = funds.cash + funds.stripe_credit
     for before, after in _standings(tx, config, invoice, amount):
         closed = before.closed
         settled = closed.credited + closed.credited_in_cash if before.is_old else before.credit_left
         effect.left_with_them += _with_tax(before, max(0, settled))
         lost = max(0, after.comparison.difference) - max(0, before.comparison.difference)
-        lost -= before.credit_left - after.credit_left  # that is counted above
+        no_longer_left = before.credit_left - after.credit_left  # it is counted above
+        effect.taken_back += _with_tax(before, no_longer_left)
+        lost -= no_longer_left
         if lost <= 0:
             continue
         with_tax = _with_tax(before, lost)
-        held = max(0, min(with_tax, funds.cash + funds.stripe_credit - effect.taken_back))
+        held = max(0, min(with_tax, in_hand))
+        in_hand -= held
         effect.taken_back += held
         if held < with_tax:
             effect.spent[closed.id] = lost - lost * held // with_tax

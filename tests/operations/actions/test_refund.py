@@ -136,6 +136,23 @@ async def test_spent_credit_stays_theirs_though_the_refunded_invoice_also_billed
 
 
 @WITH_OR_WITHOUT_STRIPE
+async def test_refunds_and_credit_together_never_pass_what_an_invoice_for_two_months_paid(world, mode):
+    tenant = await tenant_with(world, "basic")
+    await world.advance_to(JUNE - 31 * DAY // 2)
+    await world.change_plan("r0", "growth")  # so June's invoice is $10 for May, and $25
+    await switch_off_at(world, JUNE + 3 * DAY)
+    await world.switch_on("r0")  # this spends $22.50 of credit
+    (june,) = [each for each in await world.stored(Invoice) if each.reason == "renewal"]
+    await do(world, Refund(june.id, june.amount_due - 2250, "outside", "Sorry"))
+    await world.gift(tenant, 2000)
+    more = Refund(june.id, 1000, "outside", "Sorry again")  # all $35 is refunded or credited by now
+    assert "pays out $10.00" in await says(world, more)
+    await do(world, more)
+    await world.advance(HOUR)
+    assert await held(world, tenant) == about(1000)
+
+
+@WITH_OR_WITHOUT_STRIPE
 async def test_what_a_coupon_paid_never_becomes_money(world, mode):
     tenant = await tenant_with(world, "growth", at=JUNE, coupon=(1000,))
     with pytest.raises(InvalidInput, match=r"At most \$15\.00"):
