@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 
 from caravel_billing.store.credit_records import Entry, Spending
+from caravel_billing.store.usage_records import Statement
 from tests.simulation.own_books import is_own
 from tests.simulation.verdict import require
 
@@ -95,7 +96,9 @@ class Books:
     async def read(self, invoices):
         world, tenant = self.world, self.player.pubkey
         notes, disputes = await world.credit_notes(tenant), await world.disputes(tenant)
-        for invoice in invoices:
+        # A statement can be held while its draft is half made. That draft then waits with it.
+        held = {each.id for each in await world.stored(Statement) if each.state in ("held", "cancelled")}
+        for invoice in (x for x in invoices if x["status"] != "draft" or reference(x) not in held):
             back = given_back(world, invoice, notes, disputes)
             self._read_invoice(invoice, invoices, back + self._refunded_elsewhere(invoice, back))
         self._add_forgiven_rests(invoices)
