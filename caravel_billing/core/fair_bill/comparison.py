@@ -5,6 +5,7 @@ comes only out of money that we kept: for a $30 period that was worth $10 they g
 paid the $30, $5 if $15 of it was refunded, and nothing while it is unpaid or after it was voided.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
@@ -248,23 +249,31 @@ def _add(charges: Charges, invoice: Invoice, own: list[Line], corrected: int) ->
         if not invoice.from_pause and invoice.reason != "first":  # those are void without anyone's choice
             charges.void_corrections += max(0, corrected + min(0, billed))
         return
-    before_coupons = lines_before_credit(invoice)
-    total, tax = sum(x.amount for x in before_coupons), sum(x.tax for x in before_coupons)
-    if charged > total:  # credit for another period paid a part, and its tax is left out with it
-        total, tax = charged, half_up(Fraction(charged * sum(x.tax for x in own), max(1, billed)))
-    total = max(1, total)
-    with_tax = max(1, total + tax)
+    sold = _lines_sold(invoice)
+    total = max(1, charged, sum(line.amount for line in sold))
+    with_tax = max(1, total + sum(line.tax for line in sold))
     given_back = half_up(Fraction(min(invoice.given_back, with_tax) * max(0, billed + corrected), with_tax))
     # Credit that paid for a period of the pause comes back.
     charges.forgiven += given_back + (sum(line.amount for line in opening) if invoice.from_pause else 0)
     charges.net += billed + corrected - given_back
     if invoice.status == "paid":
         charges.was_paid_back |= given_back > 0
-        others = Fraction((total - billed - corrected) * max(0, with_tax - invoice.given_back), with_tax)
+        others = Fraction(
+            (total - max(0, billed + corrected)) * max(0, with_tax - invoice.given_back), with_tax
+        )
         charges.kept_for_others[invoice.id] = max(0, half_up(others))
         charges.paid_shares[invoice.id] = Fraction(charged, total)
     else:
         charges.unpaid += max(0, charged - given_back)
+
+
+def _lines_sold(invoice: Invoice) -> list[Line]:
+    """Without those of a period that it credits: that credit pays for the others, as a coupon does."""
+    by_period_end = defaultdict[int | None, list[Line]](list)
+    for line in lines_before_credit(invoice):
+        is_ours = line.reference.startswith((CORRECTION, ADVANCE)) if line.reference else not line.is_one_off
+        by_period_end[line.period_end if is_ours else None].append(line)
+    return [line for lines in by_period_end.values() if sum(x.amount for x in lines) > 0 for line in lines]
 
 
 def _is_void(invoice: Invoice) -> bool:

@@ -320,3 +320,16 @@ async def test_a_refund_bears_its_own_periods_tax_though_the_invoice_credits_an_
     await do(world, Refund(june.id, 1500, "outside", "Sorry"))
     await switch_off_at(world, JUNE + 6 * DAY)  # worth $5, of the $12.50 that is kept
     assert await held(world, tenant) == about(750 + 150)
+
+
+async def test_a_refund_is_shared_by_what_an_invoice_charged_for_though_it_credits_an_earlier_period(world):
+    tenant = await tenant_with(world, "growth", "growth")
+    await world.advance_to(JUNE - 31 * DAY // 2)
+    await world.switch_off("r1")
+    customer = (await world.tenant(tenant)).stripe_customer_id
+    await world.in_dashboard("POST", "/v1/invoiceitems", customer=customer, amount=2500, currency="usd")
+    await world.advance_to(JUNE + DAY)  # $25 for June and $25 for that item, less $12.50 for May
+    (june,) = [each for each in await world.stored(Invoice) if each.reason == "renewal"]
+    await do(world, Refund(june.id, 1500, "outside", "Sorry"))
+    await switch_off_at(world, JUNE + 6 * DAY)  # worth $5, of the $17.50 that is kept
+    assert (june.amount_due, await held(world, tenant)) == (about(3750), about(1250))
