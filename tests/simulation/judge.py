@@ -153,7 +153,8 @@ async def _judge_windows(world, player, service):
 
 async def _judge_subscriptions(world, player, service, activities):
     invoices = await world.invoices(player.pubkey)
-    periods = _periods(world, await world.subscriptions(player.pubkey), invoices, bool(service.prepaid_until))
+    subscriptions = await world.subscriptions(player.pubkey)
+    periods = _periods(world, player, subscriptions, invoices, bool(service.prepaid_until))
     books = Books(world, player, periods)
     await books.read(invoices)
     charges = books.charges
@@ -175,7 +176,7 @@ async def _judge_subscriptions(world, player, service, activities):
     return sum(_net(each) for each in charges.values()) + books.extras
 
 
-def _periods(world, subscriptions, invoices, is_imported):
+def _periods(world, player, subscriptions, invoices, is_imported):
     periods = []
     for each in subscriptions:
         id, start, ended_at = (each[key] for key in ("id", "start_date", "ended_at"))
@@ -184,7 +185,9 @@ def _periods(world, subscriptions, invoices, is_imported):
         months = 12 if interval_of(each) == "year" else 1
         billed_early = [x["due_date"] for x in invoices if is_own(x) and subscription_of(x) == id]
         if start < (anchor := anchors[0]):
-            earlier = next((x for x in reversed(periods) if x.start <= x.end), None)
+            overtaken = _overtaken_by_forgiving(player, invoices, anchor)
+            begun = (x for x in reversed(periods) if x.start <= x.end and x.subscription not in overtaken)
+            earlier = next(begun, None)
             if not earlier:
                 require(is_imported and anchor - start <= LEAD_SECONDS, "only an import begins unbilled", id)
             is_alike = earlier and earlier.months == months
@@ -202,6 +205,19 @@ def _periods(world, subscriptions, invoices, is_imported):
             until = months_after(since, months)
             periods.append(Period(since, since, until, until - since, True, id, None, months))
     return periods
+
+
+def _overtaken_by_forgiving(player, invoices, due_at):
+    """Subscriptions that were on their way to Stripe as the tenant was given the days until `due_at`."""
+    return {
+        subscription_of(each)
+        for since, until in player.promises
+        for each in invoices
+        if until == due_at
+        and (each["billing_reason"], each["status"]) == ("subscription_create", "void")
+        and each["status_transitions"]["voided_at"] >= since
+        and each["id"] not in player.forgiven
+    }
 
 
 def _resumptions_billed(world, subscription, invoices):

@@ -103,9 +103,10 @@ class MoneyActions:
             is_changed |= sum(since <= each <= at for each in player.interfered_at) > 1
             is_changed |= "own price" in self.history.offers.kinds  # at no price, a subscription ends
             is_early = is_for_plans and since <= invoice.created_at and at < until and not is_changed
-            require(
-                not is_early or invoice.id in player.forgiven, "forgiving buys the time it says", invoice.id
-            )
+            # One that was already on its way to Stripe is voided before anyone is asked to pay it.
+            is_dropped = invoice.status == "void" and not (invoice.tried_at or invoice.failed_at)
+            is_let_off = is_dropped or invoice.id in player.forgiven
+            require(not is_early or is_let_off, "forgiving buys the time it says", invoice.id)
 
     def _reason(self):
         return f"Request {len(self.history.story)}"

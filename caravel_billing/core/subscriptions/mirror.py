@@ -77,7 +77,11 @@ def store_subscription(tx: Tx, config: Config, pubkey: str, remote: RemoteSubscr
     if old and old.status in ENDED:
         return
     new = mirrored(config, pubkey, remote, old)
+    is_ordered = tx.get(Intent, creation_purpose(pubkey)) is not None
     if old is None:
+        # They were given days while it was on its way, so its first invoice must not stand.
+        if is_ordered and not new.resumed_period_start and get_tenant(tx, pubkey).has_days_in_hand(tx.now):
+            new = replace(new, ended_by_us=True)
         tx.add(replace(new, comparison_due=True))  # its invoices may have come first
     elif new != old:
         tx.save(new)
@@ -87,9 +91,7 @@ def store_subscription(tx: Tx, config: Config, pubkey: str, remote: RemoteSubscr
     if new.ended_at is None and not new.ended_by_us and current is None:
         tx.change(Tenant, pubkey, stripe_subscription_id=remote.id, paid_until=None)
         note_new_period(tx, pubkey)
-        _take_interval(
-            tx, get_tenant(tx, pubkey), new, is_ordered=tx.get(Intent, creation_purpose(pubkey)) is not None
-        )
+        _take_interval(tx, get_tenant(tx, pubkey), new, is_ordered=is_ordered)
     if old is None:
         intents.forget(tx, creation_purpose(pubkey))
 

@@ -70,6 +70,26 @@ async def test_a_first_invoice_is_forgiven_before_or_after_its_23_hours(world, m
     await assert_next_invoice(world, tenant, due_at, 2500)
 
 
+@pytest.mark.parametrize("lost", ["before", "after"], ids=["request", "answer"])
+async def test_forgiving_buys_its_days_though_a_new_subscription_was_on_its_way(world, lost):
+    tenant = await tenant_with(world, "growth", at=JUNE, wallet=None)
+    await world.advance_to(JUNE + 3 * DAY)
+
+    def lose(method, path):
+        if (method, path) == ("POST", "/v1/subscriptions") or has_begun:
+            has_begun.append(path)
+            raise world.stripe_line.cut()
+
+    has_begun = []
+    setattr(world.stripe_line, lost, lose)
+    await world.resume(tenant)
+    with pytest.raises(Unavailable, match="That is recorded"):
+        await do(world, Forgive(tenant, "A friend"))
+    setattr(world.stripe_line, lost, lambda method, path: None)
+    await world.advance(HOUR)
+    await assert_next_invoice(world, tenant, JUNE + 33 * DAY - 23 * HOUR, 2500)
+
+
 @PAYMENT_FIRST
 async def test_the_first_invoice_that_lapsed_is_forgiven_and_not_those_that_it_replaced_at_once(world):
     tenant = await tenant_with(world, "free", at=JUNE, wallet=None)
