@@ -70,6 +70,7 @@ class RemoteInvoice:
     payment_id: str | None  # the payment of ours that we said had settled it
     reference: str | None = None  # our id, on one that we made
     credit_used: int = 0  # of the customer balance; negative where it left a debit there
+    credit_before: int = 0  # in the customer balance, as it was finalised
     given_back: int = 0  # by credit notes
     tax: int = 0  # on top of its lines or included in them
     due_at: int | None = None

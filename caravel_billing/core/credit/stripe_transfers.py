@@ -9,13 +9,17 @@ from caravel_billing.base.money import MICROCENTS
 from caravel_billing.core.credit import ledger, spending
 from caravel_billing.core.tenants.account import get_tenant
 from caravel_billing.core.tenants.pass_context import PassContext
+from caravel_billing.gateways.invoice_backend import RemoteInvoice
 from caravel_billing.gateways.stripe.values import BalanceChange, StripeNotFound, StripeRefused
-from caravel_billing.store.credit_records import CASH, Spending, spendings
+from caravel_billing.store.credit_records import CASH, Entry, Spending, spendings
+from caravel_billing.store.credit_records import ledger as entries
 from caravel_billing.store.records import Tenant
 from caravel_billing.store.transaction import Tx
 from caravel_billing.work import intents
 
 log = structlog.get_logger()
+
+_DELETED = "deleted:"  # the source of a ledger entry that moves a deleted customer's credit to cash
 
 
 async def place(transfer: Spending, context: PassContext) -> None:
@@ -62,6 +66,18 @@ def note_handed_back(tx: Tx, pubkey: str, customer_id: str, amount: int) -> None
         _add_to_cash(tx, pubkey, customer_id, amount)
 
 
+def note_finalised(tx: Tx, pubkey: str, invoice: RemoteInvoice) -> None:
+    """Counts the credit that it took or gave, unless the balance has been read since."""
+    tenant = get_tenant(tx, pubkey)
+    known = (tenant.stripe_customer_id, tenant.stripe_credit + tenant.credit_handed_back)
+    if known != (invoice.customer_id, invoice.credit_before):
+        return
+    moved = entries.c.source.startswith(f"{_DELETED}{invoice.customer_id}:", autoescape=True)
+    # A zero may also be what is left of a later balance that has been moved to cash.
+    if invoice.credit_before or not tx.find(Entry, entries.c.tenant == pubkey, moved):
+        tx.change(Tenant, pubkey, credit_handed_back=tenant.credit_handed_back - invoice.credit_used)
+
+
 def move_to_cash(tx: Tx, pubkey: str, customer_id: str) -> None:
     """The credit of a customer who has been deleted is still the tenant's."""
     tenant = get_tenant(tx, pubkey)
@@ -73,7 +89,7 @@ def _add_to_cash(tx: Tx, pubkey: str, customer_id: str, credit: int) -> None:
     if credit > 0:
         ledger.post(
             tx,
-            source=tx.new_id(f"deleted:{customer_id}:"),
+            source=tx.new_id(f"{_DELETED}{customer_id}:"),
             tenant=pubkey,
             type="transfer",
             from_account=ledger.CORRECTIONS,

@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import asdict, replace
 
 from caravel_billing.config import Config
+from caravel_billing.core.credit import stripe_transfers
 from caravel_billing.core.invoices import replacements
 from caravel_billing.core.invoices.ownership import is_foreign
 from caravel_billing.core.invoices.saving import return_coupons, save_invoice
@@ -128,6 +129,8 @@ def _store(tx: Tx, config: Config, pubkey: str, remote: RemoteInvoice) -> None:
             _disown(tx, config, old)
         return
     remote = with_rates_named(tx, remote)
+    if remote.credit_used and remote.status != "void" and (old is None or old.status == "draft"):
+        stripe_transfers.note_finalised(tx, pubkey, remote)
     if bounced := replacements.replaced_by(tx, remote):
         remote = replacements.standing_for(bounced, remote)
         save_invoice(tx, config, bounced, replace(bounced, withdrawn=True))

@@ -173,6 +173,7 @@ def invoice(body: Json, installation: str) -> RemoteInvoice:
         credit_used=(body.get("ending_balance") or 0) - body["starting_balance"]
         if body["status"] != "draft"
         else 0,
+        credit_before=-body["starting_balance"],
         given_back=sum(body.get(f"{when}_payment_credit_notes_amount") or 0 for when in ("pre", "post")),
         tax=sum(each["amount"] for each in body.get("total_taxes") or ()),
         due_at=body.get("due_date"),

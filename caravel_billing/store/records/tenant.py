@@ -28,7 +28,7 @@ class Tenant:
     newest_card_id: str | None = None
     stripe_credit: int = 0  # their Stripe customer balance, as last read; positive is in their favour
     credit_unverified: bool = False  # that balance may have changed since it was read
-    credit_handed_back: int = 0  # to that balance by voided invoices, since it was read
+    credit_handed_back: int = 0  # to that balance by invoices since it was read, less what they took
 
     # What they are billed for
     own_subscription_id: str | None = None  # when billing in advance without Stripe

@@ -5,6 +5,7 @@ import pytest
 from caravel_billing.base.clock import DAY, HOUR
 from caravel_billing.core.invoices.mirror import mirrored_invoice
 from caravel_billing.core.subscriptions.customers import portal_url
+from caravel_billing.core.tenants import hints
 from tests import stories
 from tests.core.dashboard.acting import (
     ANY_WEBHOOKS,
@@ -185,6 +186,30 @@ async def test_the_credit_of_a_customer_that_is_deleted_pays_the_next_invoice(wo
     await world.advance(HOUR)
     assert (await world.status("r0"), await held(world, tenant)) == ("active", 0)
     assert world.paid_in_all == about(2500 + 1250)
+
+
+@pytest.mark.parametrize(("had", "moved", "left"), [(1000, -400, 1400), (1000, 400, 600), (0, -400, 400)])
+@pytest.mark.parametrize("was_read", [False, True])
+async def test_credit_that_an_unseen_invoice_moved_outlives_the_customer(world, had, moved, left, was_read):
+    tenant = await world.add_tenant(card=GOOD_CARD)
+    customer, stripe = await world.customer(tenant), world.stripe
+    path = f"/v1/customers/{customer}"
+    if had:
+        await world.in_dashboard("POST", f"{path}/balance_transactions", amount=-had, currency="usd")
+    invoice = stripe.call("POST", "/v1/invoices", customer=customer)["id"]
+    stripe.call("POST", "/v1/invoiceitems", customer=customer, invoice=invoice, amount=moved, currency="usd")
+    stripe.call("POST", f"/v1/invoices/{invoice}/finalize")
+    late = [body for _, body in stripe.take_events()]
+    if was_read:
+        await world.db.write(hints.ask, tenant, hints.VERIFY)
+        await world.settle()
+    stripe.call("DELETE", path)
+    if was_read:
+        await world.settle()
+    for body in late:
+        await world.deliver(body)
+    await world.advance(HOUR)
+    assert (await world.funds(tenant)).cash == left
 
 
 @pytest.mark.parametrize("is_replaced", [False, True])
