@@ -241,7 +241,7 @@ def _add(charges: Charges, invoice: Invoice, own: list[Line], corrected: int) ->
     is_waived = _is_void(invoice) or (invoice.from_pause and invoice.status != "paid")
     # A correction can lower what its invoice charges. One that takes credit back is no new charge.
     charged = max(0, billed + min(0, corrected))
-    if invoice.status == "draft" and not is_waived:  # we can still correct it
+    if invoice.status == "draft" and not (is_waived or invoice.prepared):  # we can still correct it
         charged = sum(line.amount for line in opening)
     charges.charged += charged
     if is_waived:

@@ -461,6 +461,25 @@ async def test_a_relay_switched_off_just_before_an_outage_is_not_paid_for_during
     assert await cost(world, tenant) == about(1500 + 2500 * 10 / 31)
 
 
+async def test_a_correction_that_misses_its_renewal_is_credited_only_once_that_is_paid(world):
+    def cut(method, path):
+        is_for_the_draft = method == "POST" and path.endswith(("/invoiceitems", "/finalize"))
+        if is_for_the_draft and world.clock.now() < JUNE + 10 * MINUTE:
+            raise world.stripe_line.cut()
+
+    tenant = await paid_once(world, "basic")
+    await world.gift(tenant, 100)
+    await world.advance_to(MAY + DAY)
+    await world.change_plan("r0", "growth")
+    await world.advance_to(MAY + 11 * DAY)
+    await world.commands.update_relay("r0", plan="basic")  # Stripe hears of it only in June
+    world.stripe_line.before = cut
+    await down_until(world, JUNE + MINUTE)
+    assert (await owed(world), await held(world, tenant)) == ([about(2000 * 30 / 31 + 2500 - 100)], 0)
+    await pay_at(world, JUNE + DAY)
+    assert await held(world, tenant) == about(2000 * 20 / 31)
+
+
 # Other ways to sell, and short months
 
 
