@@ -220,7 +220,7 @@ async def _the_ledger_agrees_with_itself_and_with_stripe(world, tenant):
     if not world.config.mode.uses_stripe:  # a debit stays there, and nothing collects it
         in_stripe = max(0, in_stripe)
     assert (await world.funds(tenant)).stripe_credit == in_stripe
-    void = {each["id"] for each in await world.invoices(tenant, "void")}
+    void = {each["id"] for each in (*await world.invoices(tenant, "void"), *world.foreign_invoices())}
     items = await world.invoice_items(tenant)
     lines = [each for each in items if each["metadata"].get("caravel_reference", "").startswith("spend_")]
     in_lines = -sum(each["amount"] for each in lines if each["invoice"] not in void)

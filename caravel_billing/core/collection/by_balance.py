@@ -84,7 +84,7 @@ def waiting_lines(account: Account) -> list[Spending]:
 
 
 async def release_reserved_coupons(context: PassContext) -> None:
-    """For coupons that were set aside for a subscription that is no longer to be made."""
+    """For coupons that were set aside for a first invoice that is not to come, or came without them."""
     for each in waiting_lines(context.account):
         if each.state == "pending":  # a request that got no answer can still land, so it is seen through
             await _place_line(each, context)
@@ -92,12 +92,21 @@ async def release_reserved_coupons(context: PassContext) -> None:
         assert each.customer_id
         line = await context.services.stripe.find_line(each.customer_id, each.id, since=each.created_at)
         if line and line.invoice_id:
-            await context.write(Tx.change, Spending, each.id, state="placed", invoice_id=line.invoice_id)
-            await read_invoice(context, line.invoice_id)
+            await read_invoice(context, line.invoice_id, then=partial(_note_taken_up, each, line.invoice_id))
             continue
         if line:
             await context.services.stripe.remove_line(line.id)
         await context.write(spending.return_credit, each)
+
+
+def _note_taken_up(coupon: Spending, invoice_id: str, tx: Tx) -> None:
+    """Stripe puts a waiting line on the customer's next invoice, even one for something else."""
+    if tx.get(Invoice, invoice_id):
+        stored = tx.get(Spending, coupon.id)
+        if stored and stored.state != "returned":  # as it is, if that invoice is void
+            tx.change(Spending, coupon.id, state="placed", invoice_id=invoice_id)
+    else:
+        spending.return_credit(tx, coupon)
 
 
 def _waiting_amount(account: Account) -> int:

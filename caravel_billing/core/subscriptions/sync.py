@@ -66,6 +66,7 @@ def voiding_steps(config: Config, account: Account, now: int) -> Iterator[Step]:
 def steps(config: Config, account: Account) -> Iterator[Step]:
     tenant, current = account.tenant, account.subscription
     unsettled = {invoice.subscription_id for invoice in account.invoices if invoice.reason == "first"}
+    release_coupons = Step("take back coupons that no invoice needs", by_balance.release_reserved_coupons)
     for subscription in account.subscriptions:
         if subscription is not current and subscription.ended_at is None and subscription.id not in unsettled:
             yield Step(
@@ -88,7 +89,9 @@ def steps(config: Config, account: Account) -> Iterator[Step]:
         # Not sooner: what an earlier one has left the tenant must reach Stripe before a new invoice does.
         yield Step(f"subscribe to {_listed(wanted)}", _create, resubscribing.may_begin_at(account))
     elif by_balance.waiting_lines(account):
-        yield Step("take back coupons that no invoice needs", by_balance.release_reserved_coupons)
+        yield release_coupons
+    if account.first_invoice and by_balance.waiting_lines(account):
+        yield release_coupons
     live_items = items.stored_items(current) if current and current.ended_at is None else []
     if strays := items.stale_item_ids(config, tenant, account.relays, live_items):
         yield Step("point relays at their items", partial(_point_relays_at, strays))

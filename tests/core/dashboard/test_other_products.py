@@ -54,6 +54,22 @@ def latest_invoice(world, subscription):
     return world.stripe.peek("invoice", world.stripe.peek("subscription", subscription)["latest_invoice"])
 
 
+async def test_a_coupon_that_an_invoice_for_something_else_took_up_comes_back(world):
+    tenant = await tenant_with(world, at=JUNE, card=GOOD_CARD, coupon=(200, 2))
+    terms = {"customer": await world.customer(tenant), "items": [{"price": monthly_price(world, 9000)["id"]}]}
+
+    def sell_something_else(method, path):
+        if (method, path) == ("POST", "/v1/invoiceitems") and terms:
+            world.stripe.call("POST", "/v1/subscriptions", **terms, payment_behavior="default_incomplete")
+            terms.clear()
+
+    world.stripe_line.after = sell_something_else
+    await world.add_relay(tenant, "basic")
+    assert (world.paid_in_all, await held(world, tenant)) == (500, 200)
+    await world.advance_to(JULY + DAY)
+    assert (world.paid_in_all, await held(world, tenant)) == (800, 0)
+
+
 @ANY_WEBHOOKS
 async def test_an_unpaid_subscription_to_something_else_is_left_wholly_alone(world, news):
     tenant, other = await with_another_subscription(world, news)
