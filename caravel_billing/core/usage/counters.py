@@ -64,10 +64,10 @@ def rerate_month(corrections: Corrections, terms: Terms, use: Use) -> None:
         early_microcredits=0,
     )
     its_own = (r.relay == use.relay) & (r.meter == use.meter) & (r.at >= use.month) & (r.at < end)
-    query = select(r.at, r.value, r.plan).where(its_own, r.withdrawn_at.is_(None), r.value > 0)
-    counts = [(at, plans.at(at, plan), plan, value) for at, value, plan in tx.rows(query)]
+    query = select(r.at, r.value, r.plan, r.received_at).where(its_own, r.withdrawn_at.is_(None), r.value > 0)
+    counts = [(at, plans.of_report(at, plan, arrived), value) for at, value, plan, arrived in tx.rows(query)]
     # Within one second, what was used before a change of plan comes first.
-    for at, plan, _, value in sorted(counts, key=lambda each: (each[0], each[1] == plans.at(each[0]))):
+    for at, plan, value in sorted(counts, key=lambda each: (each[0], each[1] == plans.at(each[0]))):
         rated = _with_count(terms, rated, plan, at, value)
     store_rerated(corrections, use, rated)
 
@@ -91,12 +91,16 @@ class _Plans:
         parts = [part for _, part in stretches(history, start, end)] if history else []
         self._times = [part.since for part in parts]
         self._plans = [in_order(history)[0].data["plan"], *(part.plan for part in parts)] if history else []
+        self._heard_at = {each.created_at: each.heard_at or each.created_at for each in history}
 
-    def at(self, moment: int, on_arrival: str = "") -> str:
+    def at(self, moment: int) -> str | None:
+        return str(self._plans[bisect_right(self._times, moment)]) if self._plans else None
+
+    def of_report(self, moment: int, on_arrival: str, received_at: int) -> str:
         """A report of the very second of a change, which arrived before that change, keeps the old plan."""
-        if not self._plans or on_arrival == self._plans[bisect_right(self._times, moment - 1)]:
+        if on_arrival == self.at(moment - 1) and received_at <= self._heard_at.get(moment, received_at):
             return on_arrival
-        return str(self._plans[bisect_right(self._times, moment)])
+        return self.at(moment) or on_arrival
 
 
 def _last_changes(tx: Tx, pubkeys: set[str], since: int) -> Mapping[str, int]:

@@ -80,6 +80,17 @@ async def test_a_late_count_has_the_price_and_allowance_of_its_time_though_its_p
 
 
 @two_plans
+async def test_a_late_count_from_the_second_of_a_change_has_the_new_plan_though_the_old_one_is_back(world):
+    tenant, relay = await metered(world, "free")
+    await world.advance_to(MIDNIGHT)
+    await world.change_plan(relay, "basic")
+    await world.advance(DAY)
+    await world.change_plan(relay, "free")
+    await world.report(relay, "calls", 30, at=MIDNIGHT)
+    assert await check_books(world, tenant) == 300 * CENT
+
+
+@two_plans
 async def test_what_was_counted_before_reports_were_stored_keeps_its_charge(world):
     tenant, relay = await metered(world, "growth")
     old = {"quantity": 1500, "opening_quantity": 1500, "charged_microcents": 7, "opening_microcents": 7}
