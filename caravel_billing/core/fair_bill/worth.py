@@ -110,11 +110,13 @@ def terms_in_force(
 
     `unless_taken` is the moment to use for a plan that they have not had in that period.
     """
-    taken = (
-        max(span.since, period.priced_from)
-        for span in record.spans
-        if span.plan == plan_id and span.until > period.priced_from and span.since < period.end
-    )
+    taken = []
+    for span in record.spans:
+        # What they ask for during a suspension is taken only when the rest of their period begins.
+        is_in_suspension = span.status == "delinquent" and span.since > period.priced_from
+        earliest = period.start if is_in_suspension else period.priced_from
+        if span.plan == plan_id and span.until > earliest and span.since < period.end:
+            taken.append(max(span.since, earliest))
     return terms_at(prices, record, plan_id, min(taken, default=unless_taken), period.interval)
 
 

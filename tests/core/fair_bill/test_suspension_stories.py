@@ -2,7 +2,7 @@
 
 import pytest
 
-from caravel_billing.base.clock import DAY, HOUR
+from caravel_billing.base.clock import DAY, HOUR, MINUTE
 from caravel_billing.operations.audit import audit
 from tests.core.fair_bill.openings import (
     AUGUST,
@@ -18,6 +18,7 @@ from tests.core.fair_bill.openings import (
     owed,
     paid_once,
     pay_at,
+    plans,
     platform_switches,
     restored_in_june,
     suspended_in_june,
@@ -208,6 +209,19 @@ async def test_a_large_increase_after_restoring_is_billed_once(world):
     assert await owed(world) == [about(5000 * (23 * 24 - 1) / 720)]
     await pay_at(world, world.clock.now())
     await assert_next_invoice(world, tenant, JUNE + 33 * DAY, 5500)
+
+
+@pytest.mark.parametrize("price", [1500, 3000])
+async def test_a_plan_first_asked_for_in_a_suspension_has_the_price_of_the_day_that_it_ends(world, price):
+    tenant = await suspended_in_june(world, "basic")
+    await world.add_relay(tenant, "growth")
+    await world.advance(DAY)
+    await world.restart(plans(growth=price))
+    await pay_at(world, JUNE + 20 * DAY)
+    await world.advance(MINUTE)
+    assert await owed(world) == [about(price * 23 / 30)]
+    await pay_at(world, world.clock.now())
+    await assert_next_invoice(world, tenant, JUNE + 43 * DAY, 500 + price)
 
 
 async def test_the_days_that_were_left_are_paid_for_though_the_daemon_misses_their_end(world):
