@@ -30,6 +30,7 @@ class Charges:
     forgiven: int = 0
     free_rest: int = 0  # the part of that which comes of an earlier period that an admin forgave whole
     void_corrections: int = 0  # the part of `forgiven` that our own corrections had billed
+    carried_over: tuple[int, int] | None = None  # what an earlier period adds to `charged` and `forgiven`
     unpaid: int = 0
     lines: int = 0
     is_prepaid: bool = False  # an invoice opened it
@@ -162,7 +163,9 @@ def carry_over(rest: Charges, earlier: Charges, worth: int, spent_credit: int) -
     unused = earlier.charged - earlier.discounted(worth)
     lost = min(earlier.forgiven, unused) - spent_credit - rest.free_rest
     if lost > earlier.tolerance:
-        rest.charged = max(unused, rest.charged + lost)
+        more = max(unused - rest.charged, lost)
+        rest.carried_over = more, lost
+        rest.charged += more
         rest.forgiven += lost
 
 
@@ -196,7 +199,15 @@ def billed_before(moment: int, subscription_id: str, period: Period, invoices: S
 
 def _owed(worth: int, charges: Charges) -> int:
     # Time that was forgiven twice, as by two voids, is still only free.
-    return max(0, max(charges.charged, worth) - charges.forgiven) - max(0, charges.kept - worth)
+    owed = max(0, max(charges.charged, worth) - charges.forgiven) - max(0, charges.kept - worth)
+    if charges.carried_over is None:
+        return owed
+    # What was forgiven of an earlier period never makes its rest cost more.
+    more, lost = charges.carried_over
+    alone = replace(
+        charges, charged=charges.charged - more, forgiven=charges.forgiven - lost, carried_over=None
+    )
+    return min(owed, _owed(worth, alone))
 
 
 def _without_invoice(subscription: Subscription, last_opened_at: int) -> Iterator[Period]:

@@ -20,6 +20,7 @@ from tests.core.fair_bill.openings import (
     held,
     owed,
     platform_switches,
+    restored_in_june,
     tenant_with,
 )
 from tests.operations.actions.money import WITH_OR_WITHOUT_STRIPE, do, logged, says, the_audit_holds  # noqa: F401
@@ -333,3 +334,16 @@ async def test_a_refund_is_shared_by_what_an_invoice_charged_for_though_it_credi
     await do(world, Refund(june.id, 1500, "outside", "Sorry"))
     await switch_off_at(world, JUNE + 6 * DAY)  # worth $5, of the $17.50 that is kept
     assert (june.amount_due, await held(world, tenant)) == (about(3750), about(1250))
+
+
+async def test_a_refund_of_resumed_days_stands_though_their_month_was_partly_refunded_too(world):
+    tenant = await restored_in_june(world, "growth")  # with $19.17 set aside for 23 days
+    (june,) = [each for each in await world.stored(Invoice) if each.reason == "renewal"]
+    await do(world, Refund(june.id, 500, "outside", "Sorry"))
+    await switch_off_at(world, JUNE + 16 * DAY)  # 6 of those days cost $5
+    await world.advance(HOUR)
+    days = max(await world.stored(Invoice), key=lambda each: each.created_at)
+    assert await held(world, tenant) == about(1917 - 500 - 500)
+    await do(world, Refund(days.id, 200, "outside", "Sorry again"))
+    await world.advance(HOUR)
+    assert await held(world, tenant) == about(1917 - 500 - 500)
