@@ -375,9 +375,13 @@ def _judge_restorations(player, service, activities, periods, invoices):
             continue  # it was no payment that restored them
         promised = back + cut_short[0].due_end - max(since, min(back, cut_short[0].end))
         promised = min(promised, months_after(back, cut_short[0].months))  # the rest stays as credit
-        # The suspension's own last invoice can be made and paid within the second of the restoration.
-        paid = {x.resource_id for x in activities if x.activity_type == "invoice_paid" and x.id < restored.id}
-        for invoice in (each for each in invoices if each["id"] not in paid):
+        # The suspension's own last invoice can be made, and even paid, within the second of the restoration.
+        older = {
+            x.resource_id for x in activities if x.activity_type == "invoice_paid" and x.id < restored.id
+        }
+        if (ended := cut_short[0]).end == since:
+            older |= {x["id"] for x in invoices if subscription_of(x) == ended.subscription}
+        for invoice in (each for each in invoices if each["id"] not in older):
             is_early = back <= invoice["created"] < promised and invoice["amount_due"]
             is_for_more = reference(invoice).startswith(("increase:", "order:", AGAIN))
             is_usage = reference(invoice) and ":" not in reference(invoice)
