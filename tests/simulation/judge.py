@@ -379,8 +379,8 @@ def _judge_restorations(player, service, activities, periods, invoices):
         older = {
             x.resource_id for x in activities if x.activity_type == "invoice_paid" and x.id < restored.id
         }
-        if (ended := cut_short[0]).end == since:
-            older |= {x["id"] for x in invoices if subscription_of(x) == ended.subscription}
+        ending = (cut_short[0].subscription, since)
+        older |= {x["id"] for x in invoices if (subscription_of(x), x["created"]) == ending}
         for invoice in (each for each in invoices if each["id"] not in older):
             is_early = back <= invoice["created"] < promised and invoice["amount_due"]
             is_for_more = reference(invoice).startswith(("increase:", "order:", AGAIN))
