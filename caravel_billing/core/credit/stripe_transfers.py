@@ -13,7 +13,7 @@ from caravel_billing.gateways.invoice_backend import RemoteInvoice
 from caravel_billing.gateways.stripe.values import BalanceChange, StripeNotFound, StripeRefused
 from caravel_billing.store.credit_records import CASH, Entry, Spending, spendings
 from caravel_billing.store.credit_records import ledger as entries
-from caravel_billing.store.records import Tenant
+from caravel_billing.store.records import OWED, Invoice, Tenant
 from caravel_billing.store.transaction import Tx
 from caravel_billing.work import intents
 
@@ -98,13 +98,20 @@ def _add_to_cash(tx: Tx, pubkey: str, customer_id: str, credit: int) -> None:
         )
 
 
+def _handed_back_unheard(tx: Tx, changes: Sequence[BalanceChange]) -> int:
+    """By voids that the balance already shows, and that would be counted again once we hear of them."""
+    given = {(each.invoice_id, each.credit) for each in changes if each.invoice_id and each.credit > 0}
+    invoices = tx.find_among(Invoice, "id", {invoice_id for invoice_id, _ in given})
+    return sum(x.credit_used for x in invoices if x.status in OWED and (x.id, x.credit_used) in given)
+
+
 def _compare(tx: Tx, pubkey: str, customer_id: str | None, changes: Sequence[BalanceChange]) -> None:
     tx.change(
         Tenant, pubkey, stripe_credit=changes[0].credit_after if changes else 0, credit_unverified=False
     )
     if customer_id is None:
         return
-    tx.change(Tenant, pubkey, credit_handed_back=0)
+    tx.change(Tenant, pubkey, credit_handed_back=-_handed_back_unheard(tx, changes))
     theirs = {each.reference: each for each in changes if (each.reference or "").startswith(spending.PREFIX)}
     for transfer in tx.find(Spending, spendings.c.tenant == pubkey, spendings.c.kind == "transfer"):
         arrived = theirs.pop(transfer.id, None) is not None
