@@ -76,6 +76,7 @@ class RemoteInvoice:
     due_at: int | None = None
     is_marked: bool = False  # its subscription says that this installation made it
     from_pause: bool | None = None  # made while collection was paused; None where this answer cannot tell
+    voided_at: int | None = None
     failed_debit: str | None = None  # the bank account whose latest payment of it failed
 
     @property

@@ -6,14 +6,15 @@ paid the $30, $5 if $15 of it was refunded, and nothing while it is unpaid or af
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from itertools import pairwise
 
 from caravel_billing.base.money import half_up
 from caravel_billing.base.tax_rate import TaxRate
 from caravel_billing.core.fair_bill.worth import Period
-from caravel_billing.core.invoices.lines import lines_before_credit, lines_of
+from caravel_billing.core.invoices.lines import has_not_resumed, lines_before_credit, lines_of
 from caravel_billing.gateways.invoice_backend import Line
 from caravel_billing.store.records import Invoice, Subscription
 
@@ -113,11 +114,15 @@ def periods_of(subscription: Subscription, invoices: Sequence[Invoice]) -> list[
         line.period_start: Period.whole(line.period_start, line.period_end)
         for invoice in invoices
         for line in lines_of(invoice)
-        if _opens_period(line, invoice, subscription.id)
+        if _opens_period(line, invoice, subscription.id) and not has_not_resumed(invoice, subscription)
     }
     if resumed := Period.resumed_by(subscription):
         opened[resumed.start] = resumed
-    opened = {each.start: each for each in _without_invoice(subscription, max(opened, default=0))} | opened
+    skipped = [
+        *_on_earlier_anchors(subscription, opened),
+        *_without_invoice(subscription, max(opened, default=0)),
+    ]
+    opened = {each.start: each for each in skipped} | opened
     ordered = [opened[start] for start in sorted(opened)]
     last = subscription.ended_at  # which is before a period that was paid for early
     limits = [*(min(each.start, last or each.start) for each in ordered[1:]), last]
@@ -215,6 +220,19 @@ def _without_invoice(subscription: Subscription, last_opened_at: int) -> Iterato
     while start < until and subscription.may_skip_invoices:
         yield (period := Period.holding(start, subscription.anchor, subscription.interval))
         start = period.end
+
+
+def _on_earlier_anchors(subscription: Subscription, opened: Mapping[int, Period]) -> Iterator[Period]:
+    """Those without an invoice, from before a paused subscription was resumed on a new anchor."""
+    anchor, interval = None, subscription.interval
+    for start, next_start in pairwise(sorted(opened)):
+        period = opened[start]
+        if period.priced_from != start:
+            anchor = period.end
+        elif anchor is None or Period.holding(start, anchor, interval).start != start:
+            anchor = start
+        while period.end < next_start <= subscription.anchor:
+            yield (period := Period.holding(period.end, anchor, interval))
 
 
 def _add_forgiven_rest(

@@ -3,9 +3,11 @@
 from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import asdict, replace
 
+from caravel_billing.base.clock import DAY, HOUR
 from caravel_billing.config import Config
 from caravel_billing.core.credit import stripe_transfers
 from caravel_billing.core.invoices import replacements
+from caravel_billing.core.invoices.lines import has_not_resumed
 from caravel_billing.core.invoices.ownership import is_foreign
 from caravel_billing.core.invoices.saving import return_coupons, save_invoice
 from caravel_billing.core.invoices.stripe_tax import with_rates_named
@@ -138,7 +140,17 @@ def _store(tx: Tx, config: Config, pubkey: str, remote: RemoteInvoice) -> None:
     if old and old.customer is None:  # one of our own keeps its period, whatever its lines cover
         ours |= {"period_start": old.period_start, "period_end": old.period_end}
     new = replace(mirrored_invoice(tx, pubkey, remote), from_pause=_is_from_pause(tx, remote, old), **ours)
+    if _is_lapsed_resumption(tx, new, remote.voided_at):
+        new = replace(new, withdrawn=True)  # no one has forgiven the earlier time that it billed too
     save_invoice(tx, config, old, _with_failed_debit(old, new))
+
+
+def _is_lapsed_resumption(tx: Tx, invoice: Invoice, voided_at: int | None) -> bool:
+    """Stripe voids the invoice for resuming a paused subscription if it is not paid in 23 hours."""
+    if voided_at is None or invoice.forgiven or not 23 * HOUR <= voided_at - invoice.created_at < DAY:
+        return False
+    subscription = tx.get(r.Subscription, invoice.subscription_id)
+    return subscription is not None and has_not_resumed(invoice, subscription)
 
 
 def _note_credit_notes(tx: Tx, config: Config, invoice: Invoice, noted: int) -> None:

@@ -164,6 +164,7 @@ def invoice(body: Json, installation: str) -> RemoteInvoice:
         held=not body.get("auto_advance"),
         processing=any(dig(each, "payment", "payment_intent", "status") == "processing" for each in payments),
         paid_at=dig(body, "status_transitions", "paid_at"),
+        voided_at=dig(body, "status_transitions", "voided_at"),
         paid_by_card=any(
             each["status"] == "paid" and each["payment"]["type"] in ("payment_intent", "charge")
             for each in payments

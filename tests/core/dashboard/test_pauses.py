@@ -18,9 +18,11 @@ from tests.core.fair_bill.openings import (
     JUNE,
     about,
     cost,
+    down_until,
     held,
     owed,
     paid_once,
+    pay_at,
     tenant_with,
 )
 from tests.world import GOOD_CARD
@@ -154,6 +156,39 @@ async def test_the_days_of_a_paused_subscription_cost_nothing(world, how, pause)
     await switch_off_at(world, JUNE + 22 * DAY)
     await world.advance(DAY)
     assert await cost(world, tenant) == about(1250)  # 9 days and 6
+
+
+@pytest.mark.parametrize("is_resumed_later", [False, True])
+async def test_a_resumption_that_lapses_forgives_nothing_and_begins_no_period(world, is_resumed_later):
+    tenant = await tenant_with(world, "basic", at=JUNE, wallet=None)
+    await pay_at(world, JUNE + HOUR)
+    path = await subscription_path(world, tenant)
+    await world.advance_to(JUNE + 3 * DAY)
+    await world.change_plan("r0", "growth")
+    await world.advance_to(JUNE + 15 * DAY)
+    await world.in_dashboard("POST", f"{path}/pause")  # they have had $0.50 of Basic and $10 of Growth
+    await world.in_dashboard("POST", f"{path}/resume")
+    await world.advance_to(JUNE + 18 * DAY)
+    assert (await world.status("r0"), await owed(world)) == ("delinquent", [])
+    if is_resumed_later:
+        await world.in_dashboard("POST", f"{path}/resume", billing_cycle_anchor={"type": "unchanged"})
+    await world.advance_to(JUNE + 24 * DAY)
+    await world.in_dashboard("DELETE", path)
+    await world.advance(HOUR)
+    assert await cost(world, tenant) == about(1050 + 500 * is_resumed_later)
+
+
+async def test_a_period_without_an_invoice_is_billed_though_a_resumption_has_moved_the_anchor(world):
+    tenant = await tenant_with(world, "growth", card=GOOD_CARD)
+    path = await subscription_path(world, tenant)
+    await world.advance_to(JUNE - 1)
+    world.stripe.call("POST", f"{path}/pause")
+    world.pass_without_billing(3 * DAY)  # so they are served for three days of June
+    world.stripe.call("POST", f"{path}/resume", payment_behavior="resume_on_payment_success")
+    await down_until(world, JUNE + 3 * DAY + HOUR)
+    await switch_off_at(world, JUNE + 9 * DAY)
+    await world.advance(HOUR)
+    assert await cost(world, tenant) == about(2500 + 750)
 
 
 async def give_terms(world, news, tenant, days):
