@@ -37,7 +37,9 @@ CALL_MICROCENTS = {"usd": 100_000, "sat": 1_000}  # 0.001 of a dollar, or of a s
 async def judge(world, player, prices):
     """Call it when every subscription has ended and billing is at rest."""
     activities = await _theirs(world, Activity, player)
-    service = Service(activities, prices.of(player.pubkey))
+    prices = prices.of(player.pubkey)
+    prices.breaks = [(await _wound_down_at(world, player, since), until) for since, until in prices.breaks]
+    service = Service(activities, prices)
     if world.config.mode.bills_in_advance:
         billed = await _judge_subscriptions(world, player, service, activities)
     else:
@@ -52,6 +54,16 @@ async def judge(world, player, prices):
 
 async def _theirs(world, record, player):
     return [each for each in await world.stored(record) if each.tenant == player.pubkey]
+
+
+async def _wound_down_at(world, player, since):
+    """A subscription cannot be ended while a card processes its first payment, and is billed meanwhile."""
+    for invoice in await world.invoices(player.pubkey, "paid") if player.had_a_slow_card else ():
+        paid_at = invoice["status_transitions"]["paid_at"]
+        is_first = invoice["billing_reason"] == "subscription_create" and not is_own(invoice)
+        if is_first and max(invoice["created"], paid_at - PROCESSING_SECONDS) <= since < paid_at:
+            return world.caught_up(paid_at) if world.charges_of(invoice) else since
+    return since
 
 
 # The money
