@@ -32,6 +32,7 @@ class Charges:
     free_rest: int = 0  # the part of that which comes of an earlier period that an admin forgave whole
     void_corrections: int = 0  # the part of `forgiven` that our own corrections had billed
     carried_over: tuple[int, int] | None = None  # what an earlier period adds to `charged` and `forgiven`
+    prorated_credit: int = 0  # what invoices have credited for it, and no later one has billed again
     unpaid: int = 0
     lines: int = 0
     is_prepaid: bool = False  # an invoice opened it
@@ -138,7 +139,7 @@ def periods_of(subscription: Subscription, invoices: Sequence[Invoice]) -> list[
 
 def charges_for(subscription_id: str, period: Period, invoices: Sequence[Invoice]) -> Charges:
     charges, correction = Charges(), CORRECTION + period_key(subscription_id, period.start)
-    for invoice in invoices:
+    for invoice in sorted(invoices, key=lambda each: each.created_at):
         own = [line for line in lines_of(invoice) if _is_for(line, invoice, subscription_id, period)]
         corrections = [line for line in lines_of(invoice) if line.reference == correction]
         corrected = sum(line.amount for line in corrections)
@@ -268,8 +269,8 @@ def _add(charges: Charges, invoice: Invoice, own: list[Line], corrected: int) ->
     charges.is_prepaid |= bool(opening)
     _add_terms(charges, opening)
     is_waived = _is_void(invoice) or (invoice.from_pause and invoice.status != "paid")
-    # A correction can lower what its invoice charges. One that takes credit back is no new charge.
-    charged = max(0, billed + min(0, corrected))
+    # A correction can lower what its invoice charges. Whatever takes credit back is no new charge.
+    charged = max(0, billed - charges.prorated_credit + min(0, corrected))
     if invoice.status == "draft" and not (is_waived or invoice.prepared):  # we can still correct it
         charged = sum(line.amount for line in opening)
     charges.charged += charged
@@ -278,6 +279,7 @@ def _add(charges: Charges, invoice: Invoice, own: list[Line], corrected: int) ->
         if not invoice.from_pause and invoice.reason != "first":  # those are void without anyone's choice
             charges.void_corrections += max(0, corrected + min(0, billed))
         return
+    charges.prorated_credit = max(0, charges.prorated_credit - billed)
     sold = _lines_sold(invoice)
     total = max(1, charged, sum(line.amount for line in sold))
     with_tax = max(1, total + sum(line.tax for line in sold))

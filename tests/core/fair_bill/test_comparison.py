@@ -53,3 +53,15 @@ def test_billed_comes_to_worth_but_for_what_was_forgiven_or_not_paid(invoices, w
 def test_credit_that_was_given_is_taken_back_when_the_payment_is():
     charges = charges_for("sub", PERIOD, [invoice(month(), given_back=2500)])
     assert compare(1000, charges, credited=1500, returned_to_coupons=0).difference == 1500
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "worth"),
+    [("void", {}, 3200), ("paid", {"status": "void"}, 3500), ("paid", {"given_back": 2000}, 3500)],
+)
+def test_credit_that_a_later_invoice_billed_again_is_not_taken_back_twice(first, last, worth):
+    """$25, less $10, and $20 more, of which one is forgiven. What is left of the $35 stands."""
+    credit = invoice(proration(-1000), credit_used=-1000)
+    invoices = [invoice(month(), status=first), credit, invoice(proration(2000), **last)]
+    found = compare(worth, charges_for("sub", PERIOD, invoices), credited=0, returned_to_coupons=0)
+    assert found.difference == 0
