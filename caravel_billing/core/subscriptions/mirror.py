@@ -7,13 +7,13 @@ from sqlalchemy import func, select
 from caravel_billing.base.clock import DAY
 from caravel_billing.config import Config
 from caravel_billing.core.fair_bill.price_changes import note_new_period
-from caravel_billing.core.invoices.mirror import read_invoices
+from caravel_billing.core.invoices.mirror import read_invoice, read_invoices
 from caravel_billing.core.subscriptions.items import plan_of, stored_items
 from caravel_billing.core.tenants.account import get_tenant
 from caravel_billing.core.tenants.pass_context import PassContext
 from caravel_billing.gateways.invoice_backend import RemoteInvoice
 from caravel_billing.gateways.stripe.values import ENDED, RemoteSubscription, StripeNotFound
-from caravel_billing.store.records import Subscription, Tenant, invoices
+from caravel_billing.store.records import SETTLED, Invoice, Subscription, Tenant, invoices
 from caravel_billing.store.transaction import Tx
 from caravel_billing.store.work_records import Intent
 from caravel_billing.work import intents
@@ -149,11 +149,21 @@ async def read_recent_invoices(context: PassContext) -> list[RemoteInvoice]:
     return await read_invoices(context, since=max(0, (latest_at or 0) - LOOK_BACK_SECONDS))
 
 
+def _waiting_since_a_pause(tx: Tx, pubkey: str) -> list[Invoice]:
+    """The account leaves these out, but a person can finalise or void one at any time."""
+    return tx.find(
+        Invoice, invoices.c.tenant == pubkey, invoices.c.from_pause, invoices.c.status.not_in(SETTLED)
+    )
+
+
 async def refresh(context: PassContext) -> None:
     """Reads all that Stripe has for this tenant, and adopts what is ours."""
     live = await find_subscriptions(context)
     # Invoices first: after a crash here, a subscription that is known has them too.
     recent = await read_recent_invoices(context)
+    for invoice in await context.services.db.read(_waiting_since_a_pause, context.pubkey):
+        if all(each.id != invoice.id for each in recent):
+            await read_invoice(context, invoice.id)
     for remote in live:
         await save_subscription(context, remote)
     listed = {each.id for each in live}

@@ -190,7 +190,13 @@ def _compare_invoices(tx: Tx, config: Config, page: list[RemoteInvoice]) -> list
 
 
 def _state(invoice: r.Invoice | RemoteInvoice) -> tuple[object, ...]:
-    return invoice.status, invoice.amount_remaining, invoice.held, invoice.due_at
+    # A draft's amount follows the customer's balance, with no event.
+    return (
+        invoice.status,
+        invoice.status != "draft" and invoice.amount_remaining,
+        invoice.held,
+        invoice.due_at,
+    )
 
 
 def _find_missing(tx: Tx, config: Config, after: str, seen: set[str], found: SweepResult) -> str | None:

@@ -232,8 +232,8 @@ async def test_credit_that_an_unseen_invoice_moved_outlives_the_customer(world, 
 @pytest.mark.parametrize("was_read", [False, True])
 async def test_credit_that_a_void_hands_back_outlives_the_customer(world, is_replaced, was_read):
     tenant = await tenant_with(world, "growth", at=JUNE, wallet="ok", sats=25_000)
-    await switch_off_at(world, MID_JUNE)
-    await world.switch_on("r0")  # 1250 of credit pays half of a first invoice
+    await switch_off_at(world, JUNE + 24 * DAY)
+    await world.switch_on("r0")  # 500 of credit pays a fifth of a first invoice
     customer, invoice = await world.customer(tenant), await stories.open_invoice(world, tenant)
     world.stripe.call("POST", f"/v1/invoices/{invoice}/void")
     if was_read:  # the balance is, before the void is heard of
@@ -246,7 +246,7 @@ async def test_credit_that_a_void_hands_back_outlives_the_customer(world, is_rep
     if is_replaced:
         await portal_url(world.services, tenant, None)
     await world.advance(60)
-    assert await held(world, tenant) == about(1250)
+    assert await held(world, tenant) == about(500)
 
 
 @ANY_WEBHOOKS

@@ -20,6 +20,7 @@ from tests.core.fair_bill.openings import (
     cost,
     down_until,
     held,
+    noon,
     owed,
     paid_once,
     pay_at,
@@ -115,6 +116,20 @@ async def test_a_draft_from_a_pause_is_collected_once_a_person_finalises_it(worl
     await world.in_dashboard("POST", path, pause_collection="")
     await world.advance_to(AUGUST + DAY)
     assert (world.paid_in_all, await held(world, tenant)) == (7500, 0)
+
+
+async def test_the_sweep_follows_a_draft_from_a_pause_however_old(world):
+    tenant, path = await paused_for_july(world, "keep_as_draft")
+    await world.advance_to(JULY + DAY)
+    await world.in_dashboard("POST", path, pause_collection="")
+    await world.advance_to(noon(2027, 10, 16))
+    await world.switch_off("r0")  # Stripe shows the credit for 16 of October's 31 days on that draft
+    assert await world.daemon.reconcile(dry_run=True) == {}
+    (draft,) = await world.invoices(tenant, "draft")
+    async with heard(world, "gone", restart=True):
+        world.stripe.call("POST", f"/v1/invoices/{draft['id']}/finalize")
+    assert await cost(world, tenant) == about(4 * 2500 + 2500 * 15 / 31)
+    assert await held(world, tenant) == 0
 
 
 @ANY_WEBHOOKS
