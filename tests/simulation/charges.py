@@ -102,12 +102,13 @@ class Books:
             back = given_back(world, invoice, notes, disputes)
             self._read_invoice(invoice, invoices, back + self._refunded_elsewhere(invoice, back))
         self._add_forgiven_rests(invoices)
+        entries = await world.stored(Entry)
         for change in await world.balance_changes(tenant):
-            if reference(change).startswith("period:"):
+            if reference(change).startswith("period:") and not self._is_replaced_by_cash(change, entries):
                 self._add_with_tax(self._named(reference(change)), change["amount"])
         # A coupon that came after its invoice paid the tax too.
         after_tax = {each.id for each in await world.stored(Spending) if each.kind == "payment"}
-        for entry in await world.stored(Entry):
+        for entry in entries:
             amount = Fraction(entry.amount_microcents, MICROCENTS)
             if entry.tenant == tenant and entry.source.startswith("unserved:"):
                 # Two can begin in one second, and then its invoice tells them apart.
@@ -124,6 +125,17 @@ class Books:
                     self._named(entry.source), -amount if entry.to_account == "cash" else amount
                 )
         self._set_aside_credit_left_by_voids()
+
+    def _is_replaced_by_cash(self, change, entries):
+        """Credit that went unspent with a deleted customer, before billing knew that it had arrived."""
+        customers = self.world.deleted_customers[self.player.pubkey]
+        if not any(change in each.balance_changes[-1:] for each in customers):
+            return False
+        return any(
+            each.source.startswith(reference(change) + ":")
+            and (each.to_account, each.amount_microcents) == ("cash", -change["amount"] * MICROCENTS)
+            for each in entries
+        )
 
     def _set_aside_credit_left_by_voids(self):
         """If the operator voids the correction that took back credit, that credit is a gift."""
