@@ -124,7 +124,8 @@ def _store(tx: Tx, config: Config, pubkey: str, remote: RemoteInvoice) -> None:
             tx.save(old)
         _note_credit_notes(tx, config, old, remote.given_back)
         return
-    if remote.currency != config.billing.currency:
+    is_replay = old is not None and old.status != "draft" and remote.status == "draft"  # none goes back
+    if is_replay or remote.currency != config.billing.currency:
         return
     if is_foreign(tx, config, remote, old):
         if old and not old.missing:

@@ -23,11 +23,15 @@ async def own_draft(
     stripe, purpose = context.services.stripe, f"draft:{reference}"
     listed = await stripe.invoices(customer_id, since=max(0, since - DAY))
     draft = next((each for each in listed if (each.status, each.reference) == ("draft", reference)), None)
-    if draft is None:
+    while draft is None:
         terms = {"customer_id": customer_id, "description": description, "reference": reference}
         draft = await intents.create_once(
             context, purpose, {**terms, "subscription_id": subscription_id}, stripe.create_invoice
         )
+        # A key whose answer was lost replays an earlier draft, which has since been finalised.
+        if any(each.id == draft.id for each in listed):
+            await context.write(intents.forget, purpose)
+            draft = None
     await context.write(intents.forget, purpose)
     await store_invoices(context, [draft])
     return draft

@@ -302,6 +302,23 @@ async def test_a_correction_whose_line_gets_no_answer_makes_no_empty_invoices(wo
 # Large increases
 
 
+async def test_a_second_increase_gets_its_own_invoice_though_the_answer_to_the_first_was_lost(world):
+    tenant = await paid_once(world, "growth")
+
+    def lose_answer(method, path):
+        if (method, path) == ("POST", "/v1/invoices"):
+            raise world.stripe_line.cut()
+
+    world.stripe_line.after = lose_answer
+    await two_more(world, tenant)
+    world.stripe_line.after = lambda method, path: None
+    await world.advance_to(MAY + DAY + 12 * HOUR - 1)
+    for name in ("g2", "g3"):
+        await world.commands.create_relay(tenant=tenant, subdomain=name, plan="growth", id=name)
+    await world.advance(HOUR)
+    assert await owed(world) == [about(5000 * 30 / 31), about(5000 * 29.5 / 31)]
+
+
 async def test_a_large_increase_that_is_paid_and_later_undone_costs_its_days(world):
     tenant = await tenant_with(world, "basic")
     await two_more(world, tenant)
