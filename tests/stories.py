@@ -1,5 +1,7 @@
 """Openings that many stories share. Each gives a tenant and their one `basic` relay."""
 
+from functools import partial
+
 from tests.world import BAD_CARD, GOOD_CARD
 
 
@@ -52,3 +54,23 @@ async def bill_by_hand(world, tenant, amount, *, finalize=True):
 
 async def cancel_in_portal(world, tenant):
     await world.in_dashboard("DELETE", f"/v1/subscriptions/{(await world.subscription(tenant))['id']}")
+
+
+def held_up(world, path, count=1):
+    """So many requests, and their repeats, get no answer. What is returned lets the first reach Stripe."""
+    send, on_their_way = world.stripe_line.request_async, {}
+
+    async def hold_up(method, url, headers, post_data=None):
+        request, key = partial(send, method, url, headers, post_data), headers.get("Idempotency-Key")
+        if method.upper() == "POST" and url.endswith(path) and len(on_their_way) < count:
+            on_their_way[key] = request
+        if key in on_their_way:
+            raise world.stripe_line.cut()
+        return await request()
+
+    async def arrive():
+        world.stripe_line.request_async = send
+        await next(iter(on_their_way.values()))()
+
+    world.stripe_line.request_async = hold_up
+    return arrive

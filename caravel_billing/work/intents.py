@@ -47,6 +47,11 @@ def is_unanswered(tx: Tx, purpose: str) -> bool:
     return intent is not None and intent.expires_at > tx.now
 
 
+def stored_at(intent: Intent) -> int:
+    """When it was stored; or an earlier time, once Stripe has failed on it."""
+    return intent.expires_at - KEY_LIFE_SECONDS
+
+
 def forget(tx: Tx, purpose: str) -> None:
     tx.remove(Intent, intents.c.purpose == purpose)
 

@@ -77,7 +77,9 @@ def store_subscription(tx: Tx, config: Config, pubkey: str, remote: RemoteSubscr
     if old and old.status in ENDED:
         return
     new = mirrored(config, pubkey, remote, old)
-    is_ordered = tx.get(Intent, creation_purpose(pubkey)) is not None
+    intent = tx.get(Intent, creation_purpose(pubkey))
+    # One that had ended before we asked is not the answer, which may still be on its way.
+    is_ordered = intent is not None and (new.ended_at or tx.now) >= intents.stored_at(intent)
     if old is None:
         # They were given days while it was on its way, so its first invoice must not stand.
         if is_ordered and not new.resumed_period_start and get_tenant(tx, pubkey).has_days_in_hand(tx.now):
@@ -92,7 +94,7 @@ def store_subscription(tx: Tx, config: Config, pubkey: str, remote: RemoteSubscr
         tx.change(Tenant, pubkey, stripe_subscription_id=remote.id, paid_until=None)
         note_new_period(tx, pubkey)
         _take_interval(tx, get_tenant(tx, pubkey), new, is_ordered=is_ordered)
-    if old is None:
+    if old is None and is_ordered:
         intents.forget(tx, creation_purpose(pubkey))
 
 

@@ -1,7 +1,5 @@
 """Stories in which several things happen to one bill, with every amount worked out by hand."""
 
-from functools import partial
-
 import pytest
 
 from caravel_billing.base.clock import DAY, HOUR, MINUTE
@@ -241,26 +239,6 @@ async def test_nor_is_it_made_again_where_a_part_of_the_period_was_paid(world):
     await assert_next_invoice(world, tenant, AUGUST, 2500)
 
 
-def held_up(world, path, count=1):
-    """So many requests, and their repeats, get no answer. What is returned lets the first reach Stripe."""
-    send, on_their_way = world.stripe_line.request_async, {}
-
-    async def hold_up(method, url, headers, post_data=None):
-        request, key = partial(send, method, url, headers, post_data), headers.get("Idempotency-Key")
-        if method.upper() == "POST" and url.endswith(path) and len(on_their_way) < count:
-            on_their_way[key] = request
-        if key in on_their_way:
-            raise world.stripe_line.cut()
-        return await request()
-
-    async def arrive():
-        world.stripe_line.request_async = send
-        await next(iter(on_their_way.values()))()
-
-    world.stripe_line.request_async = hold_up
-    return arrive
-
-
 @pytest.mark.config({"billing.grace": "90d"})
 async def test_credit_that_reaches_stripe_late_is_not_also_put_on_a_renewal(world):
     tenant = await paid_once(world, "growth", "growth")
@@ -268,7 +246,7 @@ async def test_credit_that_reaches_stripe_late_is_not_also_put_on_a_renewal(worl
     await world.switch_off("r1")
     await world.advance_to(AUGUST - 90)
     june, _july = await unpaid(world)
-    arrive = held_up(world, "/balance_transactions")
+    arrive = stories.held_up(world, "/balance_transactions")
     await world.pay_from_link(june.id)  # which earns the $12.50 for half of June
     await world.advance_to(AUGUST + 5 * MINUTE)
     await arrive()
@@ -280,7 +258,9 @@ async def test_a_line_that_reaches_a_renewal_late_is_not_also_invoiced_by_itself
     tenant = await restored_in_june(world, "growth")
     await world.advance_to(JULY + 2 * DAY)
     await world.coupon(tenant, 500)
-    arrive = held_up(world, "/invoiceitems", 2)  # the line for the 23 days that were left, and the coupon's
+    arrive = stories.held_up(
+        world, "/invoiceitems", 2
+    )  # the line for the 23 days that were left, and the coupon's
     await world.advance_to(JULY + 3 * DAY + 10 * MINUTE)
     await arrive()
     await world.advance(HOUR)
@@ -291,7 +271,7 @@ async def test_a_correction_whose_line_gets_no_answer_makes_no_empty_invoices(wo
     tenant = await tenant_with(world, "basic", at=JUNE)
     await world.add_relay(tenant, "growth")
     await world.advance_to(JUNE + 15 * DAY)
-    arrive = held_up(world, "/invoiceitems")
+    arrive = stories.held_up(world, "/invoiceitems")
     await world.in_dashboard("DELETE", f"/v1/subscriptions/{(await world.subscription(tenant))['id']}")
     await world.advance(10)
     await arrive()

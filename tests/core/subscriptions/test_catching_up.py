@@ -7,7 +7,7 @@ from sqlalchemy import update
 from caravel_billing.base.clock import DAY, HOUR
 from caravel_billing.store.records import relays
 from caravel_billing.store.transaction import Tx
-from tests.stories import cancel_in_portal, open_invoice, subscriber
+from tests.stories import cancel_in_portal, held_up, open_invoice, subscriber
 from tests.world import GOOD_CARD, MONTH, START, pubkey_of
 
 
@@ -69,3 +69,18 @@ async def test_a_sweep_that_would_cancel_too_many_stops_and_tells_the_operator_o
     assert "it would cancel 11 of 11 subscriptions" in alert
     await world.daemon.reconcile(force=True)
     assert world.stripe_list("/v1/subscriptions") == []
+
+
+async def test_news_of_a_lapsed_subscription_does_not_double_the_one_that_is_on_its_way(world):
+    tenant, world.drop_webhooks = await world.add_tenant(card=GOOD_CARD), True
+    arrive = held_up(world, "/v1/subscriptions")
+    await world.add_relay(tenant)
+    await arrive()
+    world.pass_without_billing(2 * DAY)  # in which its first invoice lapses unseen
+    arrive = held_up(world, "/v1/subscriptions")
+    await world.advance(60)
+    await arrive()
+    world.drop_webhooks = False
+    await world.advance(HOUR)
+    statuses = [each["status"] for each in await world.subscriptions(tenant)]
+    assert (statuses, world.paid_in_all) == (["incomplete_expired", "active"], 500)
