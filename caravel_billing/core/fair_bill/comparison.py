@@ -158,6 +158,10 @@ def charges_for(subscription_id: str, period: Period, invoices: Sequence[Invoice
             _add_terms(charges, [line for line in bought if line.period_start == period.priced_from])
     if not charges.is_prepaid:
         _add_forgiven_rest(charges, subscription_id, period, invoices)
+    for invoice in (each for each in invoices if each.bounced and not charges.list_price):
+        # Its debit failed and it was not made again, but the period still has its tax and discount.
+        opening = [x for x in lines_of(invoice) if _opens_period(x, invoice, subscription_id)]
+        _add_terms(charges, [line for line in opening if line.period_end == period.end])
     return charges
 
 

@@ -105,3 +105,16 @@ async def test_a_refund_is_of_money_with_its_tax(world, kind, order):
     if order == "refund first":
         await switch_off_at(world, MID_JUNE)
     assert await held(world, tenant) == about(1250 * FACTORS[kind] - 600)
+
+
+async def test_the_days_served_before_a_first_debit_failed_bear_the_tax_of_its_invoice(world):
+    tenant, _ = await from_june(world, "exclusive", "basic")
+    await switch_off_at(world, MID_JUNE)
+    await world.add_card(tenant, "pm_usBankAccount_insufficientFunds")
+    before = await cost(world, tenant)
+    await world.add_relay(tenant, "growth")  # on a new subscription, which keeps the rate
+    await world.advance(days=3)
+    path = await subscription_path(world, tenant)
+    await world.in_dashboard("DELETE", path, prorate=True, invoice_now=True)
+    await world.advance(days=2)
+    assert await cost(world, tenant) - before == about(250 * 1.2)
