@@ -226,8 +226,8 @@ def _overtaken_by_forgiving(player, invoices, due_at):
         for since, until in player.promises
         for each in invoices
         if until == due_at
-        and (each["billing_reason"], each["status"]) == ("subscription_create", "void")
-        and each["status_transitions"]["voided_at"] >= since
+        and each["billing_reason"] == "subscription_create"
+        and (each["status_transitions"]["voided_at"] or each["status_transitions"]["paid_at"] or 0) >= since
         and each["id"] not in player.forgiven
     }
 
