@@ -92,6 +92,7 @@ class Books:
         self.charges = defaultdict(list)
         self.extras = 0
         self._percents = Counter()  # of tax, by period
+        self._to_coupons = Counter()  # what returned to them, by period and before tax
 
     async def read(self, invoices):
         world, tenant = self.world, self.player.pubkey
@@ -120,6 +121,7 @@ class Books:
                     self._add_with_tax(period, amount)
                 else:
                     self.charges[period].append(Charge(amount))
+                self._to_coupons[period] -= self.charges[period][-1].amount
             elif entry.tenant == tenant and entry.source.startswith("period:"):  # they had no customer
                 self._add_with_tax(
                     self._named(entry.source), -amount if entry.to_account == "cash" else amount
@@ -138,13 +140,13 @@ class Books:
         )
 
     def _set_aside_credit_left_by_voids(self):
-        """If the operator voids the correction that took back credit, that credit is a gift."""
-        for charges in self.charges.values():
+        """If the operator voids a correction that took credit back, or to a coupon, that is a gift."""
+        for period, charges in self.charges.items():
             voided = {each.invoice for each in charges if each.state == "forgiven" and each.is_correction}
             voided &= self.player.voided_by_hand
             taken_back = sum(each.amount for each in charges if each.invoice in voided)
             net = sum(each.amount for each in charges if each.state in ("paid", "open"))
-            if (gift := min(taken_back, -net)) > 0:
+            if (gift := min(taken_back, max(-net, self._to_coupons[period]))) > 0:
                 charges.append(Charge(gift))
                 self.extras -= gift
 
