@@ -17,7 +17,7 @@ from caravel_billing.core.tenants.account import Account, get_tenant
 from caravel_billing.core.tenants.notify import alert_admins, notify
 from caravel_billing.core.tenants.pass_context import PassContext, Step
 from caravel_billing.core.tenants.relay_status import status_of
-from caravel_billing.core.tenants.relays import get_relay, tell_platform
+from caravel_billing.core.tenants.relays import complete_order, get_relay, tell_platform
 from caravel_billing.store.order_records import Order
 from caravel_billing.store.records import Relay, subscriptions
 from caravel_billing.store.transaction import Tx
@@ -113,8 +113,7 @@ def _activate(tx: Tx, config: Config, order: Order, relay: Relay) -> None:
 
 
 def _complete(tx: Tx, _config: Config, order: Order, _relay: Relay) -> None:
-    tx.change(Order, order.id, state="active", error=None, ended_at=tx.now, is_open=False)
-    tx.after_commit.append(partial(metrics.PROVISIONING_SECONDS.observe, tx.now - (order.paid_at or tx.now)))
+    complete_order(tx, order)
 
 
 def _expire(tx: Tx, config: Config, order: Order, relay: Relay) -> None:

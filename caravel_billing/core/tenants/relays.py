@@ -1,7 +1,9 @@
 """Stores a change to a relay, whoever made it, with all that follows, and tells the platform of ours."""
 
 from dataclasses import replace
+from functools import partial
 
+from caravel_billing.base import metrics
 from caravel_billing.base.clock import DAY, add_months
 from caravel_billing.base.errors import InvalidInput, NotFound
 from caravel_billing.base.validation import one_line
@@ -13,7 +15,7 @@ from caravel_billing.core.tenants.prepaid_time import after_plan_change
 from caravel_billing.core.tenants.relay_status import status_of
 from caravel_billing.core.tenants.trial_start import begin_trial, note_trial_name
 from caravel_billing.store.credit_records import Coupon, coupons
-from caravel_billing.store.order_records import Order
+from caravel_billing.store.order_records import Order, orders
 from caravel_billing.store.records import (
     Announcement,
     Relay,
@@ -75,6 +77,9 @@ def save_relay(
         new = replace(new, synced=False, sync_error=error)
     elif activity_type == "complete_relay_sync":
         new = replace(new, synced=True, sync_error=None)
+        if new.switched_on and not new.awaits_payment:  # at once, as its next change would hide this answer
+            for order in tx.find(Order, orders.c.relay == new.id, orders.c.state == "provisioning"):
+                complete_order(tx, order)
     else:
         new = replace(new, synced=is_set_up)
     if old is None:
@@ -93,6 +98,11 @@ def save_relay(
         begin_resuming(tx, tenant)
     mark_tenant_due(tx, tenant.pubkey)
     return new
+
+
+def complete_order(tx: Tx, order: Order) -> None:
+    tx.change(Order, order.id, state="active", error=None, ended_at=tx.now, is_open=False)
+    tx.after_commit.append(partial(metrics.PROVISIONING_SECONDS.observe, tx.now - (order.paid_at or tx.now)))
 
 
 def under_ban(tx: Tx, config: Config, relay: Relay) -> Relay:

@@ -44,6 +44,14 @@ async def test_a_relay_waits_for_its_payment_and_then_for_the_platform(world):
     assert await world.activity_types(relay) == ["create_relay", "provision_relay", "complete_relay_sync"]
 
 
+async def test_a_relay_that_was_set_up_stays_so_though_it_changes_before_billing_has_looked(world):
+    _, relay = await subscriber(world, card=GOOD_CARD)
+    await world.commands.complete_relay_sync(relay)
+    await world.commands.update_relay(relay, plan="growth")
+    await world.advance(HOUR)
+    assert await standing(world, relay) == ("active", "active")
+
+
 async def test_two_checkouts_finished_at_once_leave_one_subscription(world):
     tenant = await world.add_tenant()
     relays = [await world.add_relay(tenant), await world.add_relay(tenant, "growth")]
