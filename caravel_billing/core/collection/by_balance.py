@@ -103,7 +103,7 @@ def _note_taken_up(coupon: Spending, invoice_id: str, tx: Tx) -> None:
     """Stripe puts a waiting line on the customer's next invoice, even one for something else."""
     if tx.get(Invoice, invoice_id):
         stored = tx.get(Spending, coupon.id)
-        if stored and stored.state != "returned":  # as it is, if that invoice is void
+        if stored and stored.state != "returned":  # a void invoice has given it back already
             tx.change(Spending, coupon.id, state="placed", invoice_id=invoice_id)
     else:
         spending.return_credit(tx, coupon)
