@@ -186,7 +186,8 @@ def invoice(body: Json, installation: str) -> RemoteInvoice:
 
 def _is_from_pause(body: Json) -> bool | None:
     """The pause may have ended since, so the marks that it leaves on an invoice count too."""
-    times, is_cycle = body["status_transitions"], body.get("billing_reason") == "subscription_cycle"
+    times = body.get("status_transitions") or {}
+    is_cycle = body.get("billing_reason") == "subscription_cycle"
     if body["status"] == "uncollectible":
         waited = (times.get("marked_uncollectible_at") or 0) - (times.get("finalized_at") or 0)
         return is_cycle and 0 <= waited <= _AT_ONCE_SECONDS
